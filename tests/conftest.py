@@ -7,3 +7,24 @@ def x64():
     """Runs a test in float64. Without it, tests run in JAX's default float32."""
     with jax.enable_x64():
         yield
+
+
+@pytest.fixture(scope="session")
+def dataset():
+    """Reads a data set by name, or skips the test if that would take a download.
+
+    Besides the names of `datasets.load`, it takes "movielens" and "cifar10".
+    """
+    from experiments import datasets
+
+    readers = {"movielens": datasets.movielens, "cifar10": datasets.cifar10}
+    loaded = {}
+
+    def read(name):
+        if name not in loaded:
+            if not datasets.is_local(name):
+                pytest.skip(f"{name} is not in ADGD_DATA_DIR")
+            loaded[name] = readers[name]() if name in readers else datasets.load(name)
+        return loaded[name]
+
+    return read
