@@ -1,5 +1,6 @@
 """Low-rank matrix factorization."""
 
+import functools
 from typing import Any
 
 import jax
@@ -42,7 +43,23 @@ def matrix_factorization(
     rng = np.random.default_rng(seed)
     x0 = tuple(jnp.asarray(rng.standard_normal((n, rank)), matrix.dtype) for n in matrix.shape)
     stored = _matrix.store(matrix, storage)
-    return Problem(factorization_objective, x0, (stored, jnp.asarray((matrix**2).sum())))
+    if _inputs.is_traced(matrix):
+        return Problem(factorization_objective, x0, (stored, jnp.sum(matrix**2)))
+    total = float((_matrix.in_float64(matrix) ** 2).sum())
+
+    @functools.cache
+    def solve() -> tuple[tuple[jax.Array, ...], float]:
+        left, values, right = _matrix.truncated_svd(matrix, rank)
+        factors = (_inputs.to_device(f * np.sqrt(values), matrix.dtype) for f in (left, right))
+        return tuple(factors), max(total - float(values @ values), 0.0) / 2
+
+    return Problem(
+        factorization_objective,
+        x0,
+        (stored, jnp.asarray(total, matrix.dtype)),
+        minimizer=lambda: solve()[0],
+        optimal_value=lambda: solve()[1],
+    )
 
 
 def factorization_objective(

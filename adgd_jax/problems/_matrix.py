@@ -59,16 +59,32 @@ def compose(
     return outer(jnp.matmul(matrix, x, precision="highest"), *extra)
 
 
-def squared_spectral_norm(matrix: Any) -> Any:
-    """‖A‖² for a checked matrix, by Lanczos iteration in float64 unless A is traced."""
+def in_float64(matrix: Any) -> Any:
+    """A checked matrix on the host, still sparse if it was."""
+    return matrix.astype(float) if _inputs.is_sparse(matrix) else np.asarray(matrix, float)
+
+
+def truncated_svd(matrix: Any, rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """U, s and V of the best approximation U diag(s) Vᵀ, in float64, padded with zeros to rank."""
     import scipy.sparse.linalg
 
+    matrix = in_float64(matrix)
+    rows, columns = matrix.shape
+    if abs(matrix).max() == 0:  # ARPACK fails on a zero matrix.
+        return np.zeros((rows, rank)), np.zeros(rank), np.zeros((columns, rank))
+    if rank < min(rows, columns):
+        start = np.random.default_rng(0).standard_normal(min(rows, columns))
+        left, values, right = scipy.sparse.linalg.svds(matrix, rank, v0=start)
+        return left[:, ::-1], values[::-1], right[::-1].T
+    # The factors are at least as large as the dense matrix.
+    left, values, right = np.linalg.svd(_inputs.as_array(matrix), full_matrices=False)
+    padding = np.eye(len(values), rank)
+    return left @ padding, values @ padding, right.T @ padding
+
+
+def squared_spectral_norm(matrix: Any) -> Any:
+    """‖A‖² for a checked matrix."""
     if _inputs.is_traced(matrix):
         return jnp.linalg.norm(matrix, 2) ** 2
-    matrix = matrix.astype(float) if _inputs.is_sparse(matrix) else np.asarray(matrix, float)
-    frobenius = float((matrix**2).sum())
-    if frobenius == 0 or min(matrix.shape) == 1:  # ARPACK takes neither; the two norms agree.
-        return frobenius
-    start = np.random.default_rng(0).standard_normal(min(matrix.shape))
-    (norm,) = scipy.sparse.linalg.svds(matrix, k=1, v0=start, return_singular_vectors=False)
+    _, (norm,), _ = truncated_svd(matrix, 1)
     return float(norm) ** 2
