@@ -1,0 +1,81 @@
+"""Checks of what users pass in, with errors that name the cause."""
+
+import math
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from adgd_jax import _tree
+
+
+def is_traced(value: Any) -> bool:
+    """Whether any leaf of ``value`` is a tracer, and so cannot be checked."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def in_range(
+    name: str, value: Any, low: float = 0, high: float = math.inf, *, ends: str = "()"
+) -> None:
+    """Checks that a concrete scalar lies in an interval; ``None`` and tracers pass.
+
+    Args:
+        name: The argument's name, for the message.
+        value: The argument.
+        low: The interval's lower end.
+        high: Its upper end.
+        ends: Its two brackets, square for an end that is included.
+    """
+    if value is None or isinstance(value, jax.core.Tracer):
+        return
+    if not isinstance(value, int | float | np.number | np.ndarray | jax.Array) or np.ndim(value):
+        raise TypeError(f"{name} must be a number, got {value!r}.")
+    number = float(np.real(np.asarray(value)))
+    above = number >= low if ends[0] == "[" else number > low
+    below = number <= high if ends[1] == "]" else number < high
+    if not (above and below):
+        raise ValueError(f"{name} must be in {ends[0]}{low:g}, {high:g}{ends[1]}, got {number:g}.")
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> None:
+    """Checks that ``value`` is one of the strings ``choices``."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+
+
+def floating_leaves(tree: _tree.Tree, name: str = "params") -> None:
+    """Checks that every leaf is a real or complex floating-point array."""
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        numeric = hasattr(leaf, "dtype") or isinstance(leaf, int | float | complex)
+        kind = getattr(leaf, "dtype", type(leaf))
+        if not (numeric and jnp.issubdtype(kind, jnp.inexact)):
+            raise TypeError(
+                f"{name}{jax.tree_util.keystr(path)} has type {getattr(kind, '__name__', kind)}, "
+                "but only floating-point leaves can be optimised. Convert it to a float, or keep "
+                "it out of the parameters."
+            )
+
+
+def scalar_loss(loss: Any, name: str, hint: str = "") -> None:
+    """Checks that what the function ``name`` returned is a real scalar."""
+    if not (hasattr(loss, "shape") or isinstance(loss, float)):
+        raise TypeError(f"{name} must return a scalar, got a {type(loss).__name__}.{hint}")
+    shape, dtype = getattr(loss, "shape", ()), _tree.dtype_of(loss)
+    if shape or not jnp.issubdtype(dtype, jnp.floating):
+        raise TypeError(
+            f"{name} must return a real floating-point scalar, got shape {shape} and dtype {dtype}."
+        )
+
+
+def update_arguments(method: str, **arguments: Any) -> None:
+    """Checks that ``update`` got each of ``arguments``; the error shows the call to write."""
+    missing = [name for name, value in arguments.items() if value is None]
+    if missing:
+        examples = {"params": "params", "value": "value=loss", "value_fn": "value_fn=loss_fn"}
+        call = ", ".join(examples[name] for name in arguments)
+        raise ValueError(
+            f"{method} needs {' and '.join(f'`{name}`' for name in missing)}: "
+            f"call optimizer.update(grads, state, {call})."
+        )

@@ -1,0 +1,129 @@
+"""Arithmetic over pytrees that is safe in any floating dtype.
+
+Unlike ``optax.tree``'s, these reductions run in at least float32, norms neither overflow nor
+underflow where the norm itself is representable, and derivatives stay finite at zero.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+Tree = Any
+Scalar = float | jax.Array
+
+# From this many entries on, skipping a pass over the data is worth a branch.
+_LARGE = 2**14
+
+
+def dtype_of(leaf: Any) -> jnp.dtype:
+    """The dtype of an array, a Python number or a ``ShapeDtypeStruct``."""
+    return jnp.result_type(getattr(leaf, "dtype", leaf))
+
+
+def scalar_dtype(tree: Tree) -> jnp.dtype:
+    """The dtype of reductions and step sizes: real, as wide as any leaf, at least float32."""
+    dtypes = (jnp.finfo(dtype_of(leaf)).dtype for leaf in jax.tree.leaves(tree))
+    return functools.reduce(jnp.promote_types, dtypes, jnp.dtype(jnp.float32))
+
+
+def epsilon(tree: Tree) -> float:
+    """The machine epsilon of the coarsest leaf."""
+    dtypes = [dtype_of(leaf) for leaf in jax.tree.leaves(tree)] or [jnp.dtype(jnp.float32)]
+    return max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
+
+
+def zeros_like(tree: Tree) -> Tree:
+    """New, strongly typed zeros with the shapes, dtypes and sharding of ``tree``."""
+    return jax.tree.map(lambda x: jnp.zeros_like(x, dtype_of(x)), tree)
+
+
+def cast_like(tree: Tree, like: Tree) -> Tree:
+    """``tree``, strongly typed, with the dtypes of ``like``."""
+    return jax.tree.map(lambda x, y: jnp.asarray(x).astype(dtype_of(y)), tree, like)
+
+
+def widen(tree: Tree) -> Tree:
+    """``tree`` with half-precision leaves raised to float32."""
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.promote_types(dtype_of(x), "float32")), tree)
+
+
+def apply(formula: Callable[..., jax.Array], *trees: Tree) -> Tree:
+    """Maps ``formula`` over the leaves of ``trees``, in at least float32."""
+    return jax.tree.map(formula, *map(widen, trees))
+
+
+def subtract(a: Tree, b: Tree) -> Tree:
+    """a − b, in at least float32."""
+    return apply(jnp.subtract, a, b)
+
+
+def scale(factor: Scalar, tree: Tree) -> Tree:
+    """factor · tree, in at least float32."""
+    return apply(lambda x: factor * x, tree)
+
+
+def where(condition: Any, a: Tree, b: Tree) -> Tree:
+    """``a`` if the scalar ``condition`` holds, else ``b``, with the dtypes of ``b``."""
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), cast_like(a, b), b)
+
+
+def every(predicate: Callable[..., jax.Array], *trees: Tree) -> jax.Array:
+    """Whether ``predicate`` holds at every entry."""
+    leaves = jax.tree.leaves(jax.tree.map(predicate, *trees))
+    return functools.reduce(jnp.logical_and, map(jnp.all, leaves), jnp.asarray(True))
+
+
+def vdot(a: Tree, b: Tree) -> jax.Array:
+    """The real inner product Re⟨a, b⟩."""
+    terms = jax.tree.leaves(apply(lambda x, y: jnp.sum(jnp.real(jnp.conj(x) * y)), a, b))
+    return functools.reduce(jnp.add, terms) if terms else jnp.zeros((), jnp.float32)
+
+
+def norm(tree: Tree) -> jax.Array:
+    """The 2-norm. It is not finite if an entry is not."""
+    return _norm_of(lambda: tree, tree)
+
+
+def distance(a: Tree, b: Tree) -> jax.Array:
+    """‖a − b‖, without storing the difference."""
+    return _norm_of(lambda: subtract(a, b), a)
+
+
+def _norm_of(build: Callable[[], Tree], like: Tree) -> jax.Array:
+    """The norm of ``build()``, summed again at a safe scale if the squares left the range.
+
+    Each pass builds the tree anew, so that XLA fuses it into the sum and allocates nothing.
+    """
+    dtype = scalar_dtype(like)
+    exponent = jnp.finfo(dtype).maxexp
+
+    def sum_of_squares(factor: jax.Array | None = None) -> jax.Array:
+        tree = apply(lambda x: x.astype(jnp.promote_types(x.dtype, dtype)), build())
+        tree = tree if factor is None else scale(factor, tree)
+        return vdot(tree, tree).astype(dtype)
+
+    squares = sum_of_squares()
+    too_small, too_large = squares < 2.0 ** (-0.55 * exponent), jnp.isinf(squares)
+
+    def rescaled() -> jax.Array:
+        up, down = 2.0 ** round(0.7 * exponent), 2.0 ** round(-0.55 * exponent)
+        factor = jnp.where(too_small, up, jnp.where(too_large, down, jnp.ones((), dtype)))
+        return sqrt(sum_of_squares(factor)) / factor
+
+    if optax.tree.size(like) < _LARGE:
+        return rescaled()
+    return jax.lax.cond(too_small | too_large, rescaled, lambda: sqrt(squares))
+
+
+def sqrt(x: jax.Array) -> jax.Array:
+    """√max(x, 0), with a derivative of zero where that is zero."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def divide(a: Scalar, b: Scalar, default: Scalar = 0.0) -> jax.Array:
+    """a/b, or ``default`` where b is zero, with a finite derivative there."""
+    return jnp.where(b == 0, default, a / jnp.where(b == 0, 1, b))

@@ -1,0 +1,42 @@
+"""One step of online learning, for the methods that learn a preconditioner."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adgd_jax import _tree
+from adgd_jax._tree import Tree
+
+
+def learn(
+    surrogate: Callable[[Tree], jax.Array],
+    learned: Tree,
+    learner: optax.GradientTransformation,
+    learner_state: optax.OptState,
+    *,
+    informative: Any = True,
+) -> tuple[Tree, optax.OptState]:
+    """Lets ``learner`` move ``learned`` along the surrogate's gradient, which JAX finds.
+
+    Args:
+        surrogate: This step's loss, as a function of the quantity that is learned.
+        learned: That quantity.
+        learner: Any optax transformation.
+        learner_state: Its state.
+        informative: Whether this step has anything to teach.
+
+    Returns:
+        The new quantity and the learner's new state; the old ones if the step was not
+        informative, or would leave anything non-finite.
+    """
+    value, gradient = jax.value_and_grad(surrogate)(learned)
+    updates, new_state = optax.with_extra_args_support(learner).update(
+        gradient, learner_state, learned, value=value
+    )
+    new = optax.apply_updates(learned, updates), new_state
+    floats = [x for x in jax.tree.leaves(new) if jnp.issubdtype(_tree.dtype_of(x), jnp.inexact)]
+    keeps = informative & _tree.every(jnp.isfinite, floats)
+    return _tree.where(keeps, new, (learned, learner_state))

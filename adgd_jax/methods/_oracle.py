@@ -1,0 +1,154 @@
+"""What the methods share that evaluate the objective themselves, through ``value_fn``."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adgd_jax import _checks, _tree
+from adgd_jax._tree import Tree
+from adgd_jax.methods import _steps
+
+
+class Point(NamedTuple):
+    """A point with its value and its gradient, conjugated so that −grad points downhill."""
+
+    params: Tree
+    value: jax.Array
+    grad: Tree
+
+    @property
+    def finite(self) -> jax.Array:
+        """Whether every entry is finite."""
+        return _tree.every(jnp.isfinite, self)
+
+
+class Oracle(NamedTuple):
+    """The objective, as one call of ``update`` sees it.
+
+    Attributes:
+        fun: The objective as a function of the parameters alone.
+        here: The point that ``update`` was called at.
+        usable: Whether that point is finite. If not, `step` stays there, whatever it is asked,
+            so that the evaluation repairs the cached value and gradient.
+        eps: The relative precision of the objective's values.
+    """
+
+    fun: Callable[[Tree], jax.Array]
+    here: Point
+    usable: jax.Array
+    eps: float
+
+    def step(self, step: Tree, start: Tree = None) -> Point:
+        """Evaluates the value and gradient at ``start + step``, by default from `here`."""
+        here = self.here
+        if start is not None:
+            step = _tree.apply(lambda u, w, x: (w - x) + u, step, start, here.params)
+        params = _tree.where(self.usable, _steps.move(here.params, step), here.params)
+        value, grad = jax.value_and_grad(self.fun)(params)
+        return Point(params, value.astype(here.value.dtype), optax.tree.conj(grad))
+
+    def change(self, start: Point, end: Point) -> jax.Array:
+        """f(end) − f(start), from the gradients as far as rounding hides it in the values.
+
+        The trapezoid rule on the two slopes is exact for a quadratic and suffers no cancellation.
+        It is clipped to the values' difference give or take their rounding, unless that
+        difference is plainly noise: zero, or beyond both slopes over a very short step. The
+        change to a non-finite point is +∞.
+        """
+        s = _tree.subtract(end.params, start.params)
+        slopes = _tree.vdot(start.grad, s), _tree.vdot(end.grad, s)
+        trapezoid = slopes[0] / 2 + slopes[1] / 2
+        difference = end.value - start.value
+        rounding = self.eps**0.75 * jnp.abs(start.value)
+        short = _tree.vdot(s, s) <= self.eps * _tree.vdot(start.params, start.params)
+        unexplained = (difference < jnp.minimum(*slopes)) | (difference > jnp.maximum(*slopes))
+        noise = (difference == 0) | (short & unexplained)
+        clipped = jnp.clip(trapezoid, difference - rounding, difference + rounding)
+        # A non-finite entry of the end point or of its gradient makes its slope non-finite.
+        finite = jnp.isfinite(end.value) & jnp.isfinite(trapezoid)
+        return jnp.where(finite, jnp.where(noise, trapezoid, clipped), jnp.inf)
+
+    def choose(self, accept: jax.Array, trial: Point) -> Point:
+        """``trial`` if it is accepted, or repairs an unusable `here`; else `here`."""
+        return _tree.where(accept | ~self.usable, trial, self.here)
+
+
+def empty_cache(method: str, params: Tree) -> dict[str, Any]:
+    """The initial values of the fields that `finish` fills in."""
+    masked = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, optax.MaskedNode))
+    if any(isinstance(node, optax.MaskedNode) for node in masked):
+        raise ValueError(
+            f"{method} evaluates the loss itself, so it cannot run on a part of the parameters "
+            "under optax.partition or optax.masked. Optimise the trainable part alone and close "
+            "over the rest in value_fn: see 'Freezing parameters' in docs/recipes.md."
+        )
+    _checks.floating_leaves(params)
+    return {
+        "count": jnp.zeros((), jnp.int32),
+        # An infinite value tells optax.value_and_grad_from_state that nothing is cached.
+        "value": jnp.full((), jnp.inf, _tree.scalar_dtype(params)),
+        "grad": _tree.zeros_like(params),
+        "value_evals": jnp.zeros((), jnp.int32),
+        "grad_evals": jnp.zeros((), jnp.int32),
+    }
+
+
+def consult(method: str, updates: Tree, params: Tree, extra_args: Mapping[str, Any]) -> Oracle:
+    """Builds the `Oracle` from the arguments of ``update``."""
+    value: Any = extra_args.get("value")
+    value_fn: Any = extra_args.get("value_fn")
+    _checks.update_arguments(method, params=params, value=value, value_fn=value_fn)
+    _checks.scalar_loss(value, "The loss passed as `value`")
+    raw, dtype = extra_args.get("grad"), _tree.scalar_dtype(params)
+    here = Point(
+        _tree.cast_like(params, params),
+        jnp.asarray(value).astype(dtype),
+        _tree.cast_like(updates if raw is None else raw, params),
+    )
+    eps = max(_tree.epsilon(value), float(jnp.finfo(dtype).eps))
+    return Oracle(bind(value_fn, extra_args), here, here.finite, eps)
+
+
+def bind(value_fn: Callable[..., Any], extra_args: Mapping[str, Any]) -> Callable[[Tree], Any]:
+    """``value_fn`` with those keywords of ``update`` that it names, as in optax's searches."""
+    try:
+        names = list(inspect.signature(value_fn).parameters)[1:]
+    except ValueError:  # Some built-in callables have no signature.
+        names = []
+    data = {name: extra_args[name] for name in names if name in extra_args}
+
+    def fun(params: Tree) -> jax.Array:
+        value = value_fn(params, **data)
+        _checks.scalar_loss(value, "value_fn")
+        return jnp.asarray(value)
+
+    return fun
+
+
+def finish(oracle: Oracle, there: Point, state: Any, evals: Any, **fields: Any) -> tuple[Tree, Any]:
+    """The updates that lead to ``there``, and the new state.
+
+    Args:
+        oracle: This step's oracle.
+        there: The new point. It must be finite if ``oracle.usable``.
+        state: The old state.
+        evals: How many times this step evaluated the value and gradient.
+        **fields: The new values of the method's own fields. They are dropped if the step began
+            at an unusable point.
+    """
+    old = {name: getattr(state, name) for name in ("count", *fields)}
+    fields["count"] = optax.safe_increment(state.count)
+    cache = {"value": there.value, "grad": optax.tree.conj(there.grad)}
+    old_cache = {"value": state.value, "grad": state.grad}
+    evals = jnp.asarray(evals).astype(jnp.int32)
+    step = _tree.subtract(there.params, oracle.here.params)
+    return _steps.finite(step, oracle.here.params), state._replace(
+        **_tree.where(oracle.usable, fields, old),
+        **_tree.where(oracle.usable | there.finite, cache, old_cache),
+        value_evals=state.value_evals + evals,
+        grad_evals=state.grad_evals + evals,
+    )

@@ -1,0 +1,156 @@
+"""What the methods share that read curvature from two successive gradients.
+
+A method supplies the rule for an ordinary step. This module deals with the steps where that rule
+is undefined: the first, one that moved nothing, and one that led to a non-finite gradient.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adgd_jax import _checks, _tree
+from adgd_jax._tree import Scalar, Tree
+from adgd_jax.methods import _steps
+
+# The share of a step that is kept when it led to a non-finite gradient.
+_RETREAT = 0.25
+# How much the step size grows in a step until the gradient first changes.
+_BLIND_GROWTH = 10.0
+
+
+class History(Protocol):
+    """The fields of a state that this module reads."""
+
+    @property
+    def count(self) -> Any: ...
+    @property
+    def step_size(self) -> jax.Array: ...
+    @property
+    def prev_params(self) -> Tree: ...
+    @property
+    def prev_grad(self) -> Tree: ...
+
+
+class Secant(NamedTuple):
+    """The newest step s = x − x_prev and the change y = g − g_prev that it made.
+
+    Attributes:
+        params: x.
+        grad: g, the raw gradient.
+        direction: What to descend along: g, after any earlier links of a chain.
+        s_norm: ‖s‖; at the first step, ‖x‖.
+        y_norm: ‖y‖; at the first step, ‖g‖.
+        first: Whether there is no history yet.
+        usable: Whether the gradient, and the value if one was given, are finite.
+    """
+
+    params: Tree
+    grad: Tree
+    direction: Tree
+    s_norm: jax.Array
+    y_norm: jax.Array
+    first: jax.Array
+    usable: jax.Array
+
+    @property
+    def moved(self) -> jax.Array:
+        """Whether s and y are real, finite and s is not zero."""
+        return self.usable & ~self.first & (self.s_norm > 0)
+
+    @property
+    def curved(self) -> jax.Array:
+        """Whether the step measured a positive curvature."""
+        return self.moved & (self.y_norm > 0)
+
+    @property
+    def inverse_curvature(self) -> jax.Array:
+        """1/L = ‖s‖/‖y‖ where `curved`; elsewhere 1, which keeps derivatives finite."""
+        return jnp.where(self.curved, self.s_norm, 1) / jnp.where(self.curved, self.y_norm, 1)
+
+
+def empty_history(params: Tree) -> dict[str, Any]:
+    """The initial values of the `History` fields."""
+    _checks.floating_leaves(params)
+    return {
+        "count": jnp.zeros((), jnp.int32),
+        "step_size": zero(params),
+        "prev_params": _tree.zeros_like(params),
+        "prev_grad": _tree.zeros_like(params),
+    }
+
+
+def zero(params: Tree) -> jax.Array:
+    """A zero for a scalar field of the state."""
+    return jnp.zeros((), _tree.scalar_dtype(params))
+
+
+def measure(updates: Tree, state: History, params: Tree, extra_args: Mapping[str, Any]) -> Secant:
+    """Compares the arguments of ``update`` with the history."""
+    raw, value = extra_args.get("grad"), extra_args.get("value")
+    params = _tree.cast_like(params, state.prev_params)
+    grad = _tree.cast_like(updates if raw is None else raw, params)
+    s_norm = _tree.distance(params, state.prev_params)
+    y_norm = _tree.distance(grad, state.prev_grad)
+    usable = jnp.isfinite(s_norm) & jnp.isfinite(y_norm)
+    if value is not None:
+        usable &= jnp.all(jnp.isfinite(value))
+    return Secant(params, grad, updates, s_norm, y_norm, state.count == 0, usable)
+
+
+def guarded_step_size(
+    proposal: jax.Array,
+    secant: Secant,
+    state: History,
+    init_step_size: Scalar | None,
+    max_step_size: Scalar | None = None,
+) -> jax.Array:
+    """The rule's ``proposal`` where it is defined, and a safe step size everywhere else."""
+    previous = state.step_size
+    if init_step_size is None:
+        eps = _tree.epsilon(secant.params)
+        init_step_size = _steps.probe_step_size(secant.s_norm, secant.y_norm, eps)
+    unmoved = jax.lax.cond(
+        ~secant.first & (secant.s_norm == 0),
+        lambda: _steps.unstick(previous, secant.params, secant.direction),
+        lambda: previous,
+    )
+    blind = _steps.positive(_BLIND_GROWTH * previous, previous)
+    step_size = jnp.where(secant.moved, _steps.positive(proposal, blind), unmoved)
+    step_size = jnp.where(secant.first, init_step_size, step_size)
+    step_size = jnp.where(secant.usable, step_size, _steps.positive(_RETREAT * previous, previous))
+    if max_step_size is not None:
+        step_size = jnp.minimum(step_size, max_step_size)
+    return step_size.astype(previous.dtype)
+
+
+def keep(step: Tree, secant: Secant, old: Tree) -> Tree:
+    """A step to store in the state: ``step`` made finite, or ``old`` if it is not usable."""
+    return _tree.where(secant.usable, _steps.finite(step, secant.params), old)
+
+
+def advance(
+    step: Tree, step_size: jax.Array, secant: Secant, state: History
+) -> tuple[Tree, dict[str, Any]]:
+    """The updates and the new `History` fields.
+
+    If the gradient is not usable, the history keeps the last good point and the updates go most
+    of the way back to it.
+    """
+    usable = secant.usable
+    prev_params = _tree.where(usable, secant.params, state.prev_params)
+    back = jnp.where(secant.first, 0, 1 - _RETREAT).astype(step_size.dtype)
+    updates = _tree.apply(
+        lambda u, x, x_good: jnp.where(usable, u, back * (x_good - x)),
+        step,
+        secant.params,
+        prev_params,
+    )
+    return _steps.finite(updates, secant.params), {
+        "count": jnp.where(usable, optax.safe_increment(state.count), state.count),
+        "step_size": step_size,
+        "prev_params": prev_params,
+        "prev_grad": _tree.where(usable, secant.grad, state.prev_grad),
+    }

@@ -1,0 +1,70 @@
+"""Step sizes for when there is no curvature to go by, and steps that stay finite."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from adgd_jax import _tree
+from adgd_jax._tree import Scalar, Tree
+
+
+def length_scale(params_norm: jax.Array, eps: float) -> jax.Array:
+    """The only length that a start offers: ‖x‖, or 1 at the origin."""
+    return jnp.where(params_norm > eps, params_norm, 1)
+
+
+def probe_step_size(params_norm: jax.Array, grad_norm: jax.Array, eps: float) -> jax.Array:
+    """The step size that changes half of the digits of x, as a finite difference would."""
+    return positive(_tree.divide(eps**0.5 * length_scale(params_norm, eps), grad_norm), eps**0.5)
+
+
+def positive(step_size: jax.Array, fallback: Scalar) -> jax.Array:
+    """``step_size`` if it is positive and finite, else ``fallback``."""
+    return jnp.where((step_size > 0) & jnp.isfinite(step_size), step_size, fallback)
+
+
+def smallest_step_size(params: Tree, direction: Tree) -> jax.Array:
+    """About the least λ for which x − λ·direction is not x in floating point; 0 if none is."""
+
+    def ulps_moved(x: jax.Array, d: jax.Array) -> jax.Array:
+        size = jnp.abs(_tree.widen(x))
+        relative = jnp.abs(_tree.widen(d)) / jnp.maximum(size, jnp.finfo(size.dtype).tiny)
+        return jnp.max(relative, initial=0) / _tree.epsilon(x)
+
+    rates = jax.tree.leaves(jax.tree.map(ulps_moved, *jax.lax.stop_gradient((params, direction))))
+    zero = jnp.zeros((), _tree.scalar_dtype(params))
+    return positive(1 / functools.reduce(jnp.maximum, rates, zero), 0)
+
+
+def unstick(step_size: jax.Array, params: Tree, direction: Tree) -> jax.Array:
+    """A larger step size, after one that moved nothing.
+
+    It goes at once to the least that moves a coordinate, then doubles, since a later link of a
+    chain may scale it down. It stops well short of a visible move, since that link may be zero.
+    """
+    least = smallest_step_size(params, direction)
+    grown = jnp.clip(2 * step_size, least, least / _tree.epsilon(params) ** 0.5)
+    return positive(jnp.maximum(step_size, grown), step_size).astype(step_size.dtype)
+
+
+def finite(updates: Tree, params: Tree) -> Tree:
+    """``updates`` in the dtypes of ``params``, zero wherever the sum would not be finite."""
+    updates = _tree.cast_like(updates, params)
+    return jax.tree.map(lambda u, x: jnp.where(jnp.isfinite(x + u), u, 0), updates, params)
+
+
+def move(params: Tree, step: Tree) -> Tree:
+    """x + step, rounded to a point that ``optax.apply_updates`` can reach from x exactly."""
+
+    def of_leaf(x: jax.Array, u: jax.Array) -> jax.Array:
+        def rounded(z: jax.Array) -> jax.Array:
+            info = jnp.finfo(x.dtype)
+            if info.bits < 32:  # XLA is free to skip a mere cast to half precision and back.
+                z = jax.lax.reduce_precision(z, info.nexp, info.nmant)
+            return z.astype(wide.dtype)
+
+        wide = _tree.widen(x)
+        return rounded(wide + rounded(rounded(wide + u) - wide)).astype(x.dtype)
+
+    return jax.tree.map(of_leaf, _tree.cast_like(params, params), step)

@@ -1,0 +1,96 @@
+"""What the state of an optax transformation tells: a cached gradient, a step size, counts."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adgd_jax._tree import Tree
+
+
+def _records(state: optax.OptState) -> Iterator[Any]:
+    """Every NamedTuple in ``state``, outermost first."""
+    if hasattr(state, "_fields"):
+        yield state
+    if isinstance(state, tuple | list | dict):
+        for child in state.values() if isinstance(state, dict) else state:
+            yield from _records(child)
+
+
+def _first_with(state: optax.OptState, field: str) -> Any:
+    return next((record for record in _records(state) if field in record._fields), None)
+
+
+def cache(state: optax.OptState) -> Any:
+    """The part of ``state`` whose ``value`` and ``grad`` describe the new params, if any.
+
+    Only the last link of a chain knows the new params: any later one may move them.
+    """
+    fields = getattr(state, "_fields", ())
+    if type(state) is tuple and state:
+        return cache(state[-1])
+    if "hyperparams" in fields and "inner_state" in fields:
+        return cache(state.inner_state)  # type: ignore[union-attr]
+    if "value" in fields and "grad" in fields and state.grad is not None:  # type: ignore[union-attr]
+        return state
+    return None
+
+
+def step_size(state: optax.OptState) -> jax.Array | float:
+    """The scalar step size last used, or NaN if the state holds none."""
+    for field in ("step_size", "learning_rate"):
+        found = getattr(_first_with(state, field), field, None)
+        if hasattr(found, "shape") and not found.shape:  # type: ignore[union-attr]
+            return found  # type: ignore[return-value]
+    return jnp.nan
+
+
+class Calls:
+    """Counts the evaluations that one traced call of ``update`` makes through ``value_fn``.
+
+    A method that evaluates in a loop must report its counts: in the running totals
+    ``value_evals`` and ``grad_evals`` of its state, or as optax's line searches do. For any
+    other, each call that is traced is made once.
+    """
+
+    def __init__(self, fun: Callable[[Tree], jax.Array]) -> None:
+        self._fun = fun
+        self._values = self._gradients = 0
+
+    def value_fn(self, params: Tree) -> jax.Array:
+        """The objective, to hand to the method."""
+
+        @jax.custom_jvp
+        def watched(value: jax.Array) -> jax.Array:
+            return value
+
+        @watched.defjvp
+        def _(primals: Any, tangents: Any) -> Any:
+            self._gradients += 1
+            return primals[0], tangents[0]
+
+        self._values += 1
+        return watched(self._fun(params))
+
+    def made(self, old: optax.OptState, new: optax.OptState) -> tuple[Any, Any]:
+        """The evaluations of the value, and of the gradient, between two states."""
+        before, after = (
+            [record for record in _records(state) if "value_evals" in record._fields]
+            for state in (old, new)
+        )
+        if after:
+            pairs = list(zip(before, after, strict=True))
+            return (
+                sum(b.value_evals - a.value_evals for a, b in pairs),
+                sum(b.grad_evals - a.grad_evals for a, b in pairs),
+            )
+        info = _first_with(new, "num_linesearch_steps")
+        if info is None:
+            return self._values, self._gradients
+        trials = info.num_linesearch_steps
+        if isinstance(info, optax.ZoomLinesearchInfo):
+            return trials, trials
+        # Backtracking takes one gradient, at its last trial, and only if it stores it.
+        return trials, int(self._gradients > 0)

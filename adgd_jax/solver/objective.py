@@ -1,0 +1,74 @@
+"""The user's loss, traced once, together with its data and its proximal operator."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adgd_jax import _checks, _tree
+from adgd_jax._tree import Tree
+from adgd_jax.solver.stopping import Iterate
+
+
+class Objective(NamedTuple):
+    """f + h.
+
+    Attributes:
+        fun: ``fun(params, data)`` gives the loss and its auxiliary output. It closes over nothing.
+        data: Every array that the user's loss reads: its ``args`` and what it closes over.
+        prox: The operator of h, or ``None``.
+    """
+
+    fun: Callable[[Tree, Any], tuple[jax.Array, Any]]
+    data: Any
+    prox: Any
+
+    def loss(self, params: Tree) -> jax.Array:
+        """f."""
+        return self.fun(params, self.data)[0]
+
+    def gradient(self, params: Tree) -> Tree:
+        """∇f, conjugated so that its negative points downhill."""
+        return optax.tree.conj(jax.grad(self.loss)(params))
+
+    def project(self, params: Tree) -> Tree:
+        """The nearest point where h is finite."""
+        return params if self.prox is None else self.prox.project(params)
+
+    def evaluate(self, params: Tree) -> Iterate:
+        """Evaluates f and its gradient."""
+        return self.describe(params, *jax.value_and_grad(self.loss)(params))
+
+    def describe(self, params: Tree, loss: jax.Array, jax_grad: Tree) -> Iterate:
+        """The iterate whose loss and gradient, as ``jax.grad`` gives it, are known."""
+        grad = _tree.cast_like(optax.tree.conj(jax_grad), params)
+        if self.prox is None:
+            return Iterate(params, loss, _tree.norm(grad), loss, grad)
+        value = (loss + self.prox.penalty(params)).astype(loss.dtype)
+        residual = _tree.norm(self.prox.stationarity(params, grad))
+        residual = jnp.where(_tree.every(jnp.isfinite, grad), residual, jnp.nan)
+        return Iterate(params, value, residual.astype(_tree.scalar_dtype(params)), loss, grad)
+
+
+def trace(
+    fun: Callable[..., Any], params: Tree, args: tuple[Any, ...], prox: Any, has_aux: bool
+) -> Objective:
+    """Runs the user's Python once, checks what it returns, and lifts out the arrays it reads."""
+
+    def checked(params: Tree) -> tuple[jax.Array, Any]:
+        output = fun(params, *args)
+        if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
+            raise TypeError("With has_aux=True, fun must return a pair (loss, aux).")
+        loss, aux = output if has_aux else (output, None)
+        _checks.scalar_loss(loss, "fun", " If it returns (loss, aux), pass has_aux=True.")
+        return _tree.cast_like(loss, loss), aux
+
+    closed, shapes = jax.make_jaxpr(checked, return_shape=True)(params)
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+
+    def pure(params: Tree, data: Any) -> tuple[jax.Array, Any]:
+        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, data, *jax.tree.leaves(params)))
+
+    return Objective(pure, list(closed.consts), prox)

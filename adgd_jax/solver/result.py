@@ -1,0 +1,140 @@
+"""What `minimize` returns."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+
+from adgd_jax import _checks
+from adgd_jax._tree import Tree
+
+
+class Status(enum.IntEnum):
+    """Why a solve stopped. ``Result.status`` is an integer array that compares equal to these.
+
+    Attributes:
+        CONVERGED: The residual at the returned point is at most the tolerance.
+        MAX_STEPS: The steps ran out first.
+        STALLED: No progress is possible at this precision.
+        NON_FINITE: The loss or its gradient was NaN or infinite, or the iterates ran off.
+    """
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    NON_FINITE = 3
+
+
+_ADVICE = {
+    Status.MAX_STEPS: (
+        "Raise max_steps, or continue with minimize(fun, result.params, state=result.state, ...)."
+    ),
+    Status.STALLED: (
+        "No progress is possible at this precision. Loosen tol, or use float64 (jax_enable_x64). "
+        "If the residual is large, check that the loss is smooth, finite nearby and bounded below."
+    ),
+    Status.NON_FINITE: (
+        "The loss or its gradient was NaN or infinite, or the iterates ran off. Check x0 and the "
+        "data, that the loss is bounded below, and any step size that you set."
+    ),
+}
+
+
+class History(NamedTuple):
+    """A solve, step by step. Each array has ``max_steps + 1`` entries.
+
+    Entry k describes the iterate after k steps, so entry 0 is the start. Past the last step,
+    floats are NaN and counts are 0.
+
+    Attributes:
+        value: The objective.
+        residual: The residual.
+        step_size: The step size that led away from the iterate; NaN if the method has none.
+        value_evals: The evaluations of the loss so far.
+        grad_evals: The evaluations of its gradient so far.
+    """
+
+    value: jax.Array
+    residual: jax.Array
+    step_size: jax.Array
+    value_evals: jax.Array
+    grad_evals: jax.Array
+
+
+class SolverState(NamedTuple):
+    """What resumes a solve.
+
+    Attributes:
+        opt_state: The method's own state.
+        last_params: The last iterate, to which that state belongs.
+        best_params: The point that was returned. A solve resumed from here goes on from the last
+            iterate, so that it takes the steps of an unbroken one.
+    """
+
+    opt_state: optax.OptState
+    last_params: Tree
+    best_params: Tree
+
+
+class Result(NamedTuple):
+    """The outcome of `minimize`: a pytree of arrays, which prints as a summary.
+
+    ``params``, ``value``, ``residual`` and ``aux`` belong to one point: the solution, or on
+    failure the best finite point that was seen.
+
+    Attributes:
+        params: The point.
+        value: The objective there, with the penalty of ``prox``.
+        residual: The gradient's 2-norm there; with ``prox``, the stationarity residual.
+        status: A `Status`.
+        success: Whether the status is ``CONVERGED``.
+        steps: The steps taken in this call.
+        value_evals: The evaluations of the loss in this call, with or without its gradient.
+        grad_evals: The evaluations of its gradient.
+        aux: The loss's second output, with ``has_aux``; else ``None``.
+        state: What to pass as ``state=`` to resume. Its ``opt_state`` is the method's own.
+        history: A `History`, with ``history=True``; else ``None``.
+        tol: The tolerance. By default, the one last measured, or 0 if none was.
+    """
+
+    params: Tree
+    value: jax.Array
+    residual: jax.Array
+    status: jax.Array
+    success: jax.Array
+    steps: jax.Array
+    value_evals: jax.Array
+    grad_evals: jax.Array
+    aux: Any
+    state: SolverState
+    history: History | None
+    tol: jax.Array
+
+    def __repr__(self) -> str:
+        if not is_readable(self):
+            return f"Result(status={self.status!r}, value={self.value!r}, ...)"
+        codes = np.asarray(self.status)
+        if codes.ndim:
+            counts = [(np.sum(codes == status), status.name) for status in Status]
+            return f"{codes.size} solves: " + ", ".join(f"{n} {name}" for n, name in counts if n)
+        status = Status(int(codes))
+        tolerance = f" (tolerance {float(self.tol):.2e})" if self.tol > 0 else ""
+        lines = [
+            f"{status.name} after {self.steps} steps "
+            f"({self.value_evals} values, {self.grad_evals} gradients)",
+            f"  value     {float(self.value):.9g}",
+            f"  residual  {float(self.residual):.2e}{tolerance}",
+        ]
+        return "\n".join(lines + ([_ADVICE[status]] if status in _ADVICE else []))
+
+
+def is_readable(result: Result) -> bool:
+    """Whether a result holds numbers, and not tracers, shapes or other stand-ins."""
+    status = result.status
+    return (
+        isinstance(status, jax.Array | np.ndarray | np.integer)
+        and np.issubdtype(status.dtype, np.integer)
+        and not _checks.is_traced((status, result.value, result.residual))
+    )
