@@ -77,8 +77,8 @@ class Oracle(NamedTuple):
         return _tree.where(accept | ~self.usable, trial, self.here)
 
 
-def empty_cache(method: str, params: Tree) -> dict[str, Any]:
-    """The initial values of the fields that `finish` fills in."""
+def refuse_masked(method: str, params: Tree) -> None:
+    """Checks that ``params`` is the whole tree that ``value_fn`` takes."""
     masked = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, optax.MaskedNode))
     if any(isinstance(node, optax.MaskedNode) for node in masked):
         raise ValueError(
@@ -86,6 +86,11 @@ def empty_cache(method: str, params: Tree) -> dict[str, Any]:
             "under optax.partition or optax.masked. Optimise the trainable part alone and close "
             "over the rest in value_fn: see 'Freezing parameters' in docs/recipes.md."
         )
+
+
+def empty_cache(method: str, params: Tree) -> dict[str, Any]:
+    """The initial values of the fields that `finish` fills in."""
+    refuse_masked(method, params)
     _checks.floating_leaves(params)
     return {
         "count": jnp.zeros((), jnp.int32),
