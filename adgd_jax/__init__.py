@@ -2,6 +2,7 @@
 
 from adgd_jax.methods.adgd import adgd, averaged_params, scale_by_adgd
 from adgd_jax.methods.adgd_accel import adgd_accel
+from adgd_jax.methods.adsgd import adsgd
 from adgd_jax.solver.minimize import minimize
 from adgd_jax.solver.result import History, Result, Status
 
@@ -13,6 +14,7 @@ __all__ = [
     "Status",
     "adgd",
     "adgd_accel",
+    "adsgd",
     "averaged_params",
     "minimize",
     "scale_by_adgd",
