@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from adgd_jax.problems import _inputs, _matrix
+from adgd_jax.problems import _inputs, _matrix, _spectrum
 from adgd_jax.problems._matrix import Matrix, Storage
 from adgd_jax.problems._problem import Problem
+from adgd_jax.problems._softplus import softplus
 
 
 def logistic(
@@ -109,7 +110,7 @@ def smoothed_hinge_objective(
 
 
 def _mean_logistic(scores: jax.Array, signs: jax.Array) -> jax.Array:
-    return jnp.mean(jax.nn.softplus(-signs * scores))
+    return jnp.mean(softplus(-signs * scores))
 
 
 def _mean_squared_hinge(scores: jax.Array, signs: jax.Array) -> jax.Array:
@@ -140,10 +141,11 @@ def _classifier(
     signs = _inputs.signs(labels, rows, matrix.dtype)
     penalty = _inputs.coefficient("l2", l2, matrix.dtype)
     ridge = _inputs.plain(l2)
+    stored = _matrix.store(matrix, storage)
     return Problem(
         objective,
         jnp.zeros(columns, matrix.dtype),
-        (_matrix.store(matrix, storage), signs, penalty, *extra),
-        smoothness=lambda: curvature * _matrix.squared_spectral_norm(matrix) / rows + ridge,
+        (stored, signs, penalty, *extra),
+        smoothness=lambda: curvature * _spectrum.squared_norm(stored) / rows + ridge,
         strong_convexity=lambda: ridge,
     )

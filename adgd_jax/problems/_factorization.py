@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adgd_jax.problems import _inputs, _matrix
+from adgd_jax.problems import _inputs, _matrix, _spectrum
 from adgd_jax.problems._matrix import Matrix, Storage
 from adgd_jax.problems._problem import Problem
 
@@ -45,12 +45,12 @@ def matrix_factorization(
     stored = _matrix.store(matrix, storage)
     if _inputs.is_traced(matrix):
         return Problem(factorization_objective, x0, (stored, jnp.sum(matrix**2)))
-    total = float((_matrix.in_float64(matrix) ** 2).sum())
+    total = float((_matrix.to_host(stored) ** 2).sum())
 
     @functools.cache
     def solve() -> tuple[tuple[jax.Array, ...], float]:
-        left, values, right = _matrix.truncated_svd(matrix, rank)
-        factors = (_inputs.to_device(f * np.sqrt(values), matrix.dtype) for f in (left, right))
+        left, values, right = _spectrum.truncated_svd(stored, rank)
+        factors = (_inputs.to_device(f * np.sqrt(values), x0[0].dtype) for f in (left, right))
         return tuple(factors), max(total - float(values @ values), 0.0) / 2
 
     return Problem(

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adgd_jax.problems import _inputs, _matrix
+from adgd_jax.problems import _inputs, _matrix, _spectrum
 from adgd_jax.problems._matrix import Matrix, Storage
 from adgd_jax.problems._problem import Problem
+from adgd_jax.problems._sparse import SparseMatrix
 
 
 def least_squares(matrix: Any, targets: Any, *, storage: Storage = "auto") -> Problem:
@@ -37,13 +38,13 @@ def least_squares(matrix: Any, targets: Any, *, storage: Storage = "auto") -> Pr
     b = _inputs.to_device(_inputs.real_array("targets", targets, (rows,), matrix.dtype))
     stored = _matrix.store(matrix, storage)
     x0 = jnp.zeros(columns, matrix.dtype)
-    smoothness = functools.partial(_matrix.squared_spectral_norm, matrix)
-    if not isinstance(stored, jax.Array) or _inputs.is_traced(stored) or _inputs.is_traced(b):
+    smoothness = functools.partial(_spectrum.squared_norm, stored)
+    if isinstance(stored, SparseMatrix) or _matrix.is_traced(stored) or _inputs.is_traced(b):
         return Problem(least_squares_objective, x0, (stored, b), smoothness=smoothness)
 
     @functools.cache
     def solve() -> tuple[np.ndarray, float, float]:
-        a, y = np.asarray(stored, float), np.asarray(b, float)
+        a, y = _matrix.to_host(stored), np.asarray(b, float)
         x, _, rank, singular_values = np.linalg.lstsq(a, y)
         least = singular_values[-1] if rank == columns else 0.0
         return x, float(np.sum((a @ x - y) ** 2) / 2), float(least**2)
@@ -53,7 +54,7 @@ def least_squares(matrix: Any, targets: Any, *, storage: Storage = "auto") -> Pr
         x0,
         (stored, b),
         smoothness=smoothness,
-        minimizer=lambda: _inputs.to_device(solve()[0], matrix.dtype),
+        minimizer=lambda: _inputs.to_device(solve()[0], x0.dtype),
         optimal_value=lambda: solve()[1],
         strong_convexity=lambda: solve()[2],
     )

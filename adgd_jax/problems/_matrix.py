@@ -1,5 +1,6 @@
-"""A data matrix, dense or sparse: how it is stored, applied and measured."""
+"""A data matrix, dense or sparse: how it is checked, stored and applied."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal, get_args
 
@@ -7,13 +8,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adgd_jax.problems import _inputs
+from adgd_jax.problems import _inputs, _sparse
 from adgd_jax.problems._sparse import SparseMatrix
 
 Storage = Literal["auto", "dense", "sparse"]
-Matrix = jax.Array | SparseMatrix
 
+# The share of nonzero entries from which dense storage gives the faster gradient, as measured by
+# `python -m experiments.benchmark_sparse`.
 _DENSE_FROM = 0.15
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Transposed:
+    """A tall dense matrix, held as its transpose: XLA's products are faster along long rows."""
+
+    array: jax.Array
+
+
+Matrix = jax.Array | Transposed | SparseMatrix
 
 
 def checked(name: str, value: Any) -> Any:
@@ -39,15 +52,21 @@ def store(matrix: Any, storage: Storage) -> Matrix:
 
     if storage not in get_args(Storage):
         raise ValueError(f"`storage` must be one of {get_args(Storage)}, but is {storage!r}.")
+    rows, columns = matrix.shape
     if storage == "auto":
-        rows, columns = matrix.shape
         thin = _inputs.is_sparse(matrix) and matrix.nnz < _DENSE_FROM * rows * columns
         storage = "sparse" if thin else "dense"
     if storage == "dense":
-        return _inputs.to_device(_inputs.as_array(matrix))
+        array = _inputs.as_array(matrix)
+        with jax.ensure_compile_time_eval():
+            return (
+                Transposed(_inputs.to_device(array.T))
+                if rows > columns
+                else _inputs.to_device(array)
+            )
     if _inputs.is_traced(matrix):
         raise ValueError("A traced matrix cannot be stored sparse: build the problem outside jit.")
-    return SparseMatrix.from_scipy(scipy.sparse.csr_array(matrix))
+    return _sparse.from_scipy(scipy.sparse.csr_array(matrix))
 
 
 def compose(
@@ -55,36 +74,21 @@ def compose(
 ) -> jax.Array:
     """The scalar ``outer(matrix @ x, *extra)``."""
     if isinstance(matrix, SparseMatrix):
-        return matrix.compose(outer, x, *extra)
-    return outer(jnp.matmul(matrix, x, precision="highest"), *extra)
+        return _sparse.compose(outer, matrix, x, extra)
+    array, axis = (matrix.array, 0) if isinstance(matrix, Transposed) else (matrix, 1)
+    # Accelerators round the factors of a float32 product further, unless told not to.
+    return outer(jnp.tensordot(array, x, (axis, 0), precision="highest"), *extra)
 
 
-def in_float64(matrix: Any) -> Any:
-    """A checked matrix on the host, still sparse if it was."""
-    return matrix.astype(float) if _inputs.is_sparse(matrix) else np.asarray(matrix, float)
+def is_traced(matrix: Matrix) -> bool:
+    """Whether a stored matrix is unknown until a transformed function runs."""
+    return any(map(_inputs.is_traced, jax.tree.leaves(matrix)))
 
 
-def truncated_svd(matrix: Any, rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """U, s and V of the best approximation U diag(s) Vᵀ, in float64, padded with zeros to rank."""
-    import scipy.sparse.linalg
-
-    matrix = in_float64(matrix)
-    rows, columns = matrix.shape
-    if abs(matrix).max() == 0:  # ARPACK fails on a zero matrix.
-        return np.zeros((rows, rank)), np.zeros(rank), np.zeros((columns, rank))
-    if rank < min(rows, columns):
-        start = np.random.default_rng(0).standard_normal(min(rows, columns))
-        left, values, right = scipy.sparse.linalg.svds(matrix, rank, v0=start)
-        return left[:, ::-1], values[::-1], right[::-1].T
-    # The factors are at least as large as the dense matrix.
-    left, values, right = np.linalg.svd(_inputs.as_array(matrix), full_matrices=False)
-    padding = np.eye(len(values), rank)
-    return left @ padding, values @ padding, right.T @ padding
-
-
-def squared_spectral_norm(matrix: Any) -> Any:
-    """‖A‖² for a checked matrix."""
-    if _inputs.is_traced(matrix):
-        return jnp.linalg.norm(matrix, 2) ** 2
-    _, (norm,), _ = truncated_svd(matrix, 1)
-    return float(norm) ** 2
+def to_host(matrix: Matrix) -> Any:
+    """A stored matrix in float64, as a NumPy array or, if it is sparse, as a CSR array."""
+    if isinstance(matrix, SparseMatrix):
+        return _sparse.to_scipy(matrix)
+    if isinstance(matrix, Transposed):
+        return to_host(matrix.array).T
+    return np.asarray(matrix, float)
