@@ -3,6 +3,10 @@
 from adgd_jax.methods.adgd import adgd, averaged_params, scale_by_adgd
 from adgd_jax.methods.adgd_accel import adgd_accel
 from adgd_jax.methods.adsgd import adsgd
+from adgd_jax.methods.armijo import armijo, armijo_accel
+from adgd_jax.methods.barzilai_borwein import barzilai_borwein
+from adgd_jax.methods.nesterov import nesterov, nesterov_linesearch
+from adgd_jax.methods.osgm import learned_preconditioner, osgm
 from adgd_jax.solver.minimize import minimize
 from adgd_jax.solver.result import History, Result, Status
 
@@ -15,7 +19,14 @@ __all__ = [
     "adgd",
     "adgd_accel",
     "adsgd",
+    "armijo",
+    "armijo_accel",
     "averaged_params",
+    "barzilai_borwein",
+    "learned_preconditioner",
     "minimize",
+    "nesterov",
+    "nesterov_linesearch",
+    "osgm",
     "scale_by_adgd",
 ]

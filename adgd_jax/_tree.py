@@ -30,6 +30,11 @@ def scalar_dtype(tree: Tree) -> jnp.dtype:
     return functools.reduce(jnp.promote_types, dtypes, jnp.dtype(jnp.float32))
 
 
+def scalar_zero(tree: Tree) -> jax.Array:
+    """A zero of `scalar_dtype`, for a scalar field of a state."""
+    return jnp.zeros((), scalar_dtype(tree))
+
+
 def epsilon(tree: Tree) -> float:
     """The machine epsilon of the coarsest leaf."""
     dtypes = [dtype_of(leaf) for leaf in jax.tree.leaves(tree)] or [jnp.dtype(jnp.float32)]
@@ -64,6 +69,11 @@ def subtract(a: Tree, b: Tree) -> Tree:
 def scale(factor: Scalar, tree: Tree) -> Tree:
     """factor · tree, in at least float32."""
     return apply(lambda x: factor * x, tree)
+
+
+def add_scaled(a: Tree, factor: Scalar, b: Tree) -> Tree:
+    """a + factor · b, in at least float32."""
+    return apply(lambda x, y: x + factor * y, a, b)
 
 
 def where(condition: Any, a: Tree, b: Tree) -> Tree:

@@ -40,3 +40,22 @@ def learn(
     floats = [x for x in jax.tree.leaves(new) if jnp.issubdtype(_tree.dtype_of(x), jnp.inexact)]
     keeps = informative & _tree.every(jnp.isfinite, floats)
     return _tree.where(keeps, new, (learned, learner_state))
+
+
+def pair(
+    first: optax.GradientTransformation, second: optax.GradientTransformation
+) -> optax.GradientTransformationExtraArgs:
+    """A learner of pairs. If the second quantity is ``None``, so is its state."""
+    learners = optax.with_extra_args_support(first), optax.with_extra_args_support(second)
+
+    def init(learned: Tree) -> Any:
+        return tuple(x if x is None else t.init(x) for t, x in zip(learners, learned, strict=True))
+
+    def update(gradients: Tree, states: Any, learned: Tree = None, **extra_args: Any) -> Any:
+        results = [
+            (None, None) if x is None else learner.update(g, state, x, **extra_args)
+            for learner, g, state, x in zip(learners, gradients, states, learned, strict=True)
+        ]
+        return tuple(zip(*results, strict=True))
+
+    return optax.GradientTransformationExtraArgs(init, update)

@@ -17,8 +17,6 @@ from adgd_jax.methods import _steps
 
 # The share of a step that is kept when it led to a non-finite gradient.
 _RETREAT = 0.25
-# How much the step size grows in a step until the gradient first changes.
-_BLIND_GROWTH = 10.0
 
 
 class History(Protocol):
@@ -76,27 +74,20 @@ def empty_history(params: Tree) -> dict[str, Any]:
     _checks.floating_leaves(params)
     return {
         "count": jnp.zeros((), jnp.int32),
-        "step_size": zero(params),
+        "step_size": _tree.scalar_zero(params),
         "prev_params": _tree.zeros_like(params),
         "prev_grad": _tree.zeros_like(params),
     }
 
 
-def zero(params: Tree) -> jax.Array:
-    """A zero for a scalar field of the state."""
-    return jnp.zeros((), _tree.scalar_dtype(params))
-
-
 def measure(updates: Tree, state: History, params: Tree, extra_args: Mapping[str, Any]) -> Secant:
     """Compares the arguments of ``update`` with the history."""
-    raw, value = extra_args.get("grad"), extra_args.get("value")
+    raw = extra_args.get("grad")
     params = _tree.cast_like(params, state.prev_params)
     grad = _tree.cast_like(updates if raw is None else raw, params)
     s_norm = _tree.distance(params, state.prev_params)
     y_norm = _tree.distance(grad, state.prev_grad)
-    usable = jnp.isfinite(s_norm) & jnp.isfinite(y_norm)
-    if value is not None:
-        usable &= jnp.all(jnp.isfinite(value))
+    usable = jnp.isfinite(s_norm) & jnp.isfinite(y_norm) & value_is_finite(extra_args)
     return Secant(params, grad, updates, s_norm, y_norm, state.count == 0, usable)
 
 
@@ -117,7 +108,7 @@ def guarded_step_size(
         lambda: _steps.unstick(previous, secant.params, secant.direction),
         lambda: previous,
     )
-    blind = _steps.positive(_BLIND_GROWTH * previous, previous)
+    blind = _steps.positive(_steps.BLIND_GROWTH * previous, previous)
     step_size = jnp.where(secant.moved, _steps.positive(proposal, blind), unmoved)
     step_size = jnp.where(secant.first, init_step_size, step_size)
     step_size = jnp.where(secant.usable, step_size, _steps.positive(_RETREAT * previous, previous))
@@ -134,23 +125,33 @@ def keep(step: Tree, secant: Secant, old: Tree) -> Tree:
 def advance(
     step: Tree, step_size: jax.Array, secant: Secant, state: History
 ) -> tuple[Tree, dict[str, Any]]:
-    """The updates and the new `History` fields.
+    """The updates and the new `History` fields."""
+    updates, fields = step_or_retreat(step, secant.params, secant.usable, state)
+    prev_grad = _tree.where(secant.usable, secant.grad, state.prev_grad)
+    return updates, {**fields, "step_size": step_size, "prev_grad": prev_grad}
+
+
+def step_or_retreat(
+    step: Tree, params: Tree, usable: jax.Array, state: Any
+) -> tuple[Tree, dict[str, Any]]:
+    """The updates, and the new ``count`` and ``prev_params``.
 
     If the gradient is not usable, the history keeps the last good point and the updates go most
     of the way back to it.
     """
-    usable = secant.usable
-    prev_params = _tree.where(usable, secant.params, state.prev_params)
-    back = jnp.where(secant.first, 0, 1 - _RETREAT).astype(step_size.dtype)
+    # Reading the new history, not the old, lets XLA overwrite both it and the params in place.
+    prev_params = _tree.where(usable, params, state.prev_params)
+    back = jnp.where(state.count == 0, 0, 1 - _RETREAT).astype(state.step_size.dtype)
     updates = _tree.apply(
-        lambda u, x, x_good: jnp.where(usable, u, back * (x_good - x)),
-        step,
-        secant.params,
-        prev_params,
+        lambda u, x, x_good: jnp.where(usable, u, back * (x_good - x)), step, params, prev_params
     )
-    return _steps.finite(updates, secant.params), {
-        "count": jnp.where(usable, optax.safe_increment(state.count), state.count),
-        "step_size": step_size,
-        "prev_params": prev_params,
-        "prev_grad": _tree.where(usable, secant.grad, state.prev_grad),
-    }
+    count = jnp.where(usable, optax.safe_increment(state.count), state.count)
+    return _steps.finite(updates, params), {"count": count, "prev_params": prev_params}
+
+
+def value_is_finite(extra_args: Mapping[str, Any]) -> jax.Array:
+    """Whether the ``value=`` of ``update`` is finite, if there is one.
+
+    Outside its domain a loss may be NaN and still have a finite gradient, as log does.
+    """
+    return _tree.every(jnp.isfinite, extra_args.get("value"))

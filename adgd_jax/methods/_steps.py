@@ -8,6 +8,9 @@ import jax.numpy as jnp
 from adgd_jax import _tree
 from adgd_jax._tree import Scalar, Tree
 
+# How much a step size grows in a step, until the gradient first changes.
+BLIND_GROWTH = 10.0
+
 
 def length_scale(params_norm: jax.Array, eps: float) -> jax.Array:
     """The only length that a start offers: ‖x‖, or 1 at the origin."""
@@ -68,3 +71,19 @@ def move(params: Tree, step: Tree) -> Tree:
         return rounded(wide + rounded(rounded(wide + u) - wide)).astype(x.dtype)
 
     return jax.tree.map(of_leaf, _tree.cast_like(params, params), step)
+
+
+def with_momentum(
+    momentum: Scalar, descent: Tree, prev_descent: Tree, params: Tree, prev_params: Tree
+) -> Tree:
+    """Nesterov's step z + β(z − z_prev) − x, where z = x + descent.
+
+    z_prev is rebuilt from the real previous params, since a chain may have changed that step.
+    """
+    return _tree.apply(
+        lambda d, d_prev, x, x_prev: d + momentum * ((x - x_prev) + (d - d_prev)),
+        descent,
+        prev_descent,
+        params,
+        prev_params,
+    )

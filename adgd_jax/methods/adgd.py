@@ -124,8 +124,8 @@ def adgd(
         history = _secant.empty_history(params)
         mean = None
         if average:
-            mean = WeightedAverage(_tree.widen(_tree.zeros_like(params)), _secant.zero(params))
-        return AdGDState(**history, ratio=_secant.zero(params), average=mean)
+            mean = WeightedAverage(_tree.widen(_tree.zeros_like(params)), _tree.scalar_zero(params))
+        return AdGDState(**history, ratio=_tree.scalar_zero(params), average=mean)
 
     def update(
         updates: Tree, state: Any, params: Tree = None, **extra_args: Any

@@ -11,7 +11,7 @@ import optax
 
 from adgd_jax import _checks, _tree
 from adgd_jax._tree import Scalar, Tree
-from adgd_jax.methods import _adgd_rules, _secant
+from adgd_jax.methods import _adgd_rules, _secant, _steps
 
 
 class AdGDAccelState(NamedTuple):
@@ -79,9 +79,9 @@ def adgd_accel(
     def init(params: Tree) -> AdGDAccelState:
         return AdGDAccelState(
             **_secant.empty_history(params),
-            ratio=_secant.zero(params),
-            convexity=_secant.zero(params),
-            convexity_ratio=_secant.zero(params),
+            ratio=_tree.scalar_zero(params),
+            convexity=_tree.scalar_zero(params),
+            convexity_ratio=_tree.scalar_zero(params),
             prev_descent=_tree.zeros_like(params),
         )
 
@@ -106,12 +106,8 @@ def adgd_accel(
         momentum = jnp.where(secant.curved, (1 - root) / (1 + root), 0)
 
         descent = _tree.scale(-step_size, updates)
-        step = _tree.apply(
-            lambda d, d_prev, x, x_prev: d + momentum * ((x - x_prev) + (d - d_prev)),
-            descent,
-            state.prev_descent,
-            secant.params,
-            state.prev_params,
+        step = _steps.with_momentum(
+            momentum, descent, state.prev_descent, secant.params, state.prev_params
         )
         updates, history = _secant.advance(step, step_size, secant, state)
         return updates, AdGDAccelState(

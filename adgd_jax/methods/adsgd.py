@@ -115,7 +115,7 @@ def adsgd(
         del history["prev_grad"]
         return AdSGDState(
             **history,
-            ratio=_secant.zero(params),
+            ratio=_tree.scalar_zero(params),
             velocity=_tree.zeros_like(params) if has_momentum else None,
             mismatch=jnp.zeros((), bool),
             value_evals=jnp.zeros((), jnp.int32),

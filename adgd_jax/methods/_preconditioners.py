@@ -1,0 +1,115 @@
+"""The shapes that OSGM's preconditioner can take: a scalar, a diagonal or a full matrix."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adgd_jax import _tree
+from adgd_jax._tree import Tree
+
+# The most real parameters for a full preconditioner: 64 MiB a copy in float32.
+MAX_FULL_SIZE = 4096
+
+
+class Form(NamedTuple):
+    """How to make, apply and measure one shape of preconditioner.
+
+    Attributes:
+        init: The first P, from the params and a number or a whole P.
+        apply: P·g, as a tree like g.
+        magnitude: For each entry of P, the size against which a change of it is large or small.
+        non_negative: P with no negative step size on its diagonal.
+    """
+
+    init: Callable[[Tree, Tree], Tree]
+    apply: Callable[[Tree, Tree], Tree]
+    magnitude: Callable[[Tree], Tree] = lambda p: jax.tree.map(jnp.abs, p)
+    non_negative: Callable[[Tree], Tree] = optax.projections.projection_non_negative
+
+
+def _is_number(value: Tree) -> bool:
+    return jax.tree_util.all_leaves([value]) and jnp.ndim(value) == 0
+
+
+def _init_scalar(params: Tree, start: Tree) -> jax.Array:
+    if not _is_number(start):
+        raise ValueError("For a scalar preconditioner, init_preconditioner must be a number.")
+    return jnp.array(start, _tree.scalar_dtype(params))
+
+
+def _init_diagonal(params: Tree, start: Tree) -> Tree:
+    zeros = jax.tree.map(jnp.real, _tree.widen(_tree.zeros_like(params)))
+    try:
+        starts = jax.tree.broadcast(start, zeros)
+        return jax.tree.map(
+            lambda z, p: z + jnp.broadcast_to(jnp.asarray(p, z.dtype), z.shape), zeros, starts
+        )
+    except ValueError as error:
+        raise ValueError(
+            "For a diagonal preconditioner, init_preconditioner must be a number or a tree like "
+            "the params."
+        ) from error
+
+
+def _init_full(params: Tree, start: Tree) -> jax.Array:
+    size = jax.eval_shape(_flatten, params).size
+    dtype = _tree.scalar_dtype(params)
+    if size > MAX_FULL_SIZE:
+        gibibytes = 2 * size**2 * dtype.itemsize / 2**30
+        raise ValueError(
+            f"A full preconditioner for {size:,} parameters would take {gibibytes:,.2f} GiB of "
+            f"memory with its learner; the limit is {MAX_FULL_SIZE:,} parameters. Use "
+            "preconditioner='diagonal', or osgm_lbfgs."
+        )
+    if _is_number(start):
+        return jnp.asarray(start, dtype) * jnp.eye(size, dtype=dtype)
+    if getattr(start, "shape", None) != (size, size):
+        raise ValueError(f"init_preconditioner must be a number or a {size} by {size} matrix.")
+    return jnp.array(start, dtype)
+
+
+def _flatten(tree: Tree) -> jax.Array:
+    """The entries of ``tree`` as one real vector: a complex leaf gives two blocks."""
+    dtype = _tree.scalar_dtype(tree)
+    blocks = [jnp.zeros(0, dtype)]
+    for leaf in map(_replicated, jax.tree.leaves(tree)):
+        parts = (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,)
+        blocks += [jnp.ravel(part).astype(dtype) for part in parts]
+    return jnp.concatenate(blocks)
+
+
+def _replicated(leaf: jax.Array) -> jax.Array:
+    """On an explicit mesh, a leaf must be gathered before it can join others."""
+    explicit = any(jax.typeof(leaf).sharding.spec)
+    return jax.sharding.reshard(leaf, jax.P()) if explicit else jnp.asarray(leaf)
+
+
+def _apply_full(matrix: jax.Array, grad: Tree) -> Tree:
+    rest = jnp.matmul(matrix, _flatten(grad), precision="highest")
+
+    def take(like: jax.Array) -> jax.Array:
+        nonlocal rest
+        block, rest = jnp.split(rest, [jnp.size(like)])
+        return block.reshape(jnp.shape(like))
+
+    return jax.tree.map(lambda g: take(g) + 1j * take(g) if jnp.iscomplexobj(g) else take(g), grad)
+
+
+def _magnitude_full(matrix: jax.Array) -> jax.Array:
+    roots = _tree.sqrt(jnp.abs(jnp.diag(matrix)))
+    return jnp.outer(roots, roots)
+
+
+FORMS = {
+    "scalar": Form(_init_scalar, _tree.scale),
+    "diagonal": Form(_init_diagonal, lambda p, g: _tree.apply(jnp.multiply, p, g)),
+    "full": Form(
+        _init_full,
+        _apply_full,
+        _magnitude_full,
+        lambda p: p - jnp.diag(jnp.minimum(jnp.diag(p), 0)),
+    ),
+}
