@@ -66,7 +66,7 @@ def factorization_objective(
     params: tuple[jax.Array, jax.Array], ratings: Matrix, squared_norm: jax.Array
 ) -> jax.Array:
     u, v = params
-    overlap = _matrix.compose(_inner, ratings, v, u)
+    overlap = _matrix.compose(_inner, ratings, v, u, ndim=2)
     value = ((_inner(_gram(u), _gram(v)) - overlap) + (squared_norm - overlap)) / 2
     # Lift a value that rounding took below zero, and leave the derivatives alone.
     return value - jax.lax.stop_gradient(jnp.minimum(value, 0))

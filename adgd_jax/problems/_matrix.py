@@ -25,6 +25,10 @@ class Transposed:
 
     array: jax.Array
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.array.shape[::-1]
+
 
 Matrix = jax.Array | Transposed | SparseMatrix
 
@@ -70,11 +74,15 @@ def store(matrix: Any, storage: Storage) -> Matrix:
 
 
 def compose(
-    outer: Callable[..., jax.Array], matrix: Matrix, x: jax.Array, *extra: jax.Array
+    outer: Callable[..., jax.Array], matrix: Matrix, x: jax.Array, *extra: jax.Array, ndim: int = 1
 ) -> jax.Array:
-    """The scalar ``outer(matrix @ x, *extra)``."""
+    """The scalar ``outer(matrix @ x, *extra)``, for an x of ``ndim`` dimensions."""
+    x = jnp.asarray(x)
+    if x.ndim != ndim or len(x) != matrix.shape[1]:
+        raise ValueError(f"Parameters of shape {x.shape} do not fit data of shape {matrix.shape}.")
     if isinstance(matrix, SparseMatrix):
-        return _sparse.compose(outer, matrix, x, extra)
+        dtype = jnp.result_type(x, *extra, *jax.tree.leaves(matrix.matrix.values))
+        return _sparse.compose(outer, matrix, x.astype(dtype), extra)
     array, axis = (matrix.array, 0) if isinstance(matrix, Transposed) else (matrix, 1)
     # Accelerators round the factors of a float32 product further, unless told not to.
     return outer(jnp.tensordot(array, x, (axis, 0), precision="highest"), *extra)

@@ -21,8 +21,9 @@ from jax.custom_derivatives import SymbolicZero
 from adgd_jax.problems import _inputs
 
 _DEPTHS = range(1, 17)  # Gathers are unrolled this deep, which takes time to compile.
-_LANES = (2, 16)  # Never 1: XLA would drop the dot in `_times`, and then split up its gathers.
+_LANES = (1, 16)
 _SCATTER_COST = 4  # Measured on a CPU, in gathered entries.
+_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 @jax.tree_util.register_dataclass
@@ -52,6 +53,10 @@ class SparseMatrix:
     matrix: Chunks
     transpose: Chunks
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.height, self.transpose.height
+
 
 def from_scipy(csr: Any) -> SparseMatrix:
     """Lays out a CSR array."""
@@ -62,14 +67,12 @@ def to_scipy(a: SparseMatrix) -> Any:
     """The same matrix as a float64 CSR array."""
     import scipy.sparse
 
-    chunks, width = a.matrix, a.transpose.height
+    chunks = a.matrix
     rows = np.arange(chunks.height) if chunks.rows is None else np.asarray(chunks.rows)
     values = np.asarray(1 if chunks.values is None else chunks.values, float)
     values, rows, columns = np.broadcast_arrays(values, rows[:, None], np.asarray(chunks.columns))
-    real = columns < width
-    return scipy.sparse.csr_array(
-        (values[real], (rows[real], columns[real])), (chunks.height, width)
-    )
+    real = columns < a.shape[1]
+    return scipy.sparse.csr_array((values[real], (rows[real], columns[real])), a.shape)
 
 
 def _cut(csr: Any) -> Chunks:
@@ -109,18 +112,24 @@ def _times(chunks: Chunks, x: jax.Array) -> jax.Array:
     """The product with a vector, or with each column of a matrix."""
     if x.ndim == 2:
         return jax.vmap(_times, in_axes=(None, 1), out_axes=1)(chunks, x)
-    unchecked: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+    zeros = jnp.zeros(chunks.height, x.dtype)
+    if chunks.rows is not None:
+        sums = _chunk_sums(chunks, x)
+        return zeros.at[chunks.rows].add(sums, indices_are_sorted=True, **_UNCHECKED)
+    # The branch keeps the sums in one kernel. XLA would otherwise copy them into each consumer and
+    # store every gather on the way, and in JAX 0.10 an `optimization_barrier` does not stop it.
+    always = chunks.columns[0, 0, 0] <= len(x)
+    return jax.lax.cond(always, lambda: _chunk_sums(chunks, x), lambda: zeros)
+
+
+def _chunk_sums(chunks: Chunks, x: jax.Array) -> jax.Array:
+    """Sums over depth by unrolling and over lanes by a dot: XLA fuses no gather into `sum`."""
     padded = jnp.pad(x, (0, 1))
-    # Unrolled, and then summed by a dot: XLA fuses neither `sum` with the gather before it.
-    terms = [padded.at[columns].get(**unchecked) for columns in chunks.columns]
+    terms = [padded.at[columns].get(**_UNCHECKED) for columns in chunks.columns]
     if chunks.values is not None:
         terms = [term * values for term, values in zip(terms, chunks.values, strict=True)]
     lanes = functools.reduce(operator.add, terms)
-    sums = jnp.matmul(lanes, jnp.ones(lanes.shape[1], lanes.dtype), precision="highest")
-    if chunks.rows is None:
-        return sums
-    zeros = jnp.zeros(chunks.height, sums.dtype)
-    return zeros.at[chunks.rows].add(sums, indices_are_sorted=True, **unchecked)
+    return jnp.matmul(lanes, jnp.ones(lanes.shape[1], x.dtype), precision="highest")
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
