@@ -24,10 +24,13 @@ def read(*paths: Path) -> list[tuple[Any, np.ndarray]]:
     tables = [_parse(path) for path in paths]
     first = min(1, *(features.indices.min() for features, _ in tables))
     width = max(features.shape[1] for features, _ in tables) - first
-    return [
-        (scipy.sparse.csr_array((x.data, x.indices - first, x.indptr), (len(y), width)), y)
-        for x, y in tables
-    ]
+    return [(_columns(features, first, width), labels) for features, labels in tables]
+
+
+def _columns(features: Any, first: int, width: int) -> scipy.sparse.csr_array:
+    parts = features.data, features.indices - first, features.indptr
+    # Unlike `csr_array`, `csr_matrix` narrows indices to int32, which scikit-learn's solvers need.
+    return scipy.sparse.csr_array(scipy.sparse.csr_matrix(parts, (features.shape[0], width)))
 
 
 def _parse(path: Path) -> tuple[Any, np.ndarray]:

@@ -21,7 +21,7 @@ def movielens() -> scipy.sparse.csr_array:
     path = _sources.fetch("movielens")
     ratings: dict[tuple[int, int], float] = {}
     for number, line in enumerate(_read(path).split("\n"), start=1):
-        if not (fields := line.partition("#")[0].split()):
+        if not (fields := line.replace('"', "").split()):
             continue
         try:
             user, film, rating = _parse(fields)
@@ -49,7 +49,7 @@ def _read(path: Path) -> str:
 
 
 def _parse(fields: list[str]) -> tuple[int, int, float]:
-    user, film, rating, _ = fields
-    if not (1 <= int(user) <= _MAX_ID and 1 <= int(film) <= _MAX_ID and 1 <= float(rating) <= 5):
+    user, film, rating, _ = map(float, fields)
+    if not (all(n.is_integer() and 1 <= n <= _MAX_ID for n in (user, film)) and 1 <= rating <= 5):
         raise ValueError("out of range")
-    return int(user), int(film), float(rating)
+    return int(user), int(film), rating

@@ -1,6 +1,7 @@
 """Where named files are found: the data folder, else the cache, else a checked download."""
 
 import os
+import sys
 from pathlib import Path
 from typing import NamedTuple
 
@@ -110,13 +111,16 @@ def fetch(name: str) -> Path:
     place = f"{folder} (ADGD_DATA_DIR)" if folder else "a folder and set ADGD_DATA_DIR to it"
     if source.url is None:
         raise DataError(f"{name} has no checked download: put the LIBSVM file {file} in {place}")
-    downloader = pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS)
+    downloader = pooch.HTTPDownloader(progressbar=sys.stderr.isatty(), timeout=_TIMEOUT_SECONDS)
     try:
         return Path(
             pooch.retrieve(source.url, source.checksum, file, cache_folder(), downloader=downloader)
         )
     except (OSError, ValueError) as error:  # The errors of `requests` are OSErrors.
         cause = type(error).__name__ if isinstance(error, OSError) else "wrong checksum"
+        if (response := getattr(error, "response", None)) is not None:
+            response.close()  # pooch leaves the connection open.
+            cause = f"HTTP status {response.status_code}"
         raise DataError(
             f"could not download {source.url} ({cause}): put {file} in {place}"
         ) from error
