@@ -50,6 +50,7 @@ def adsgd(
     alpha: Scalar = 1.0,
     growth: Scalar = 0.02,
     momentum: Scalar = 0.0,
+    nesterov: bool = False,
     max_step_size: Scalar | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Adaptive SGD: AdGD for minibatches, with both gradients of the curvature from one batch.
@@ -66,8 +67,9 @@ def adsgd(
     ``update`` that it names.
 
     The paper's proof needs strongly convex, smooth losses, growth 1 and α below 1/(2κ); the
-    defaults are its best for networks. A step costs two gradients, the caller's included, or three
-    with option II. The state is one copy of the parameters, or two with momentum.
+    defaults are its best for networks, and docs/neural-networks.md has a setting that did better
+    in short runs. A step costs two gradients, the caller's included, or three with option II. The
+    state is one copy of the parameters, or two with momentum.
 
     Momentum is not in the paper. The first step, one that moved nothing and a non-finite gradient
     are treated as in `adgd`, and the last also clears the momentum. Where L_k is not finite the
@@ -79,7 +81,8 @@ def adsgd(
         init_step_size: λ_0. By default, a probing step that changes half the digits of x.
         alpha: α, positive.
         growth: The factor γ on θ. The step size can rise by about γ/2 a step.
-        momentum: In [0, 1), as in ``optax.sgd``.
+        momentum: In [0, 1), as in ``optax.sgd``. It lengthens the step, so lower α with it.
+        nesterov: Whether to step along momentum·m_k + g(x_k) and not m_k.
         max_step_size: A cap on every λ.
 
     Returns:
@@ -109,6 +112,9 @@ def adsgd(
     # An array may be zero now and not later, as under optax.inject_hyperparams.
     has_momentum = not (isinstance(momentum, int | float) and momentum == 0)
 
+    def accumulate(velocity: Tree, grad: Tree) -> Tree:
+        return _tree.apply(lambda m, g: momentum * m + g, velocity, grad)
+
     def init(params: Tree) -> AdSGDState:
         _oracle.refuse_masked("adsgd", params)
         history = _secant.empty_history(params)
@@ -135,11 +141,12 @@ def adsgd(
         step_size = _secant.guarded_step_size(
             proposal, secant, state, init_step_size, max_step_size
         )
-        velocity = state.velocity
-        if velocity is not None:
-            updates = _tree.apply(lambda m, g: momentum * m + g, velocity, updates)
-            velocity = _secant.keep(updates, secant, _tree.zeros_like(velocity))
-        step = _tree.scale(-step_size, updates)
+        direction, velocity = updates, None
+        if state.velocity is not None:
+            velocity = accumulate(state.velocity, updates)
+            direction = accumulate(velocity, updates) if nesterov else velocity
+            velocity = _secant.keep(velocity, secant, _tree.zeros_like(state.velocity))
+        step = _tree.scale(-step_size, direction)
         updates, history = _secant.advance(step, step_size, secant, state)
         del history["prev_grad"]
         return updates, AdSGDState(

@@ -20,10 +20,10 @@ def gradient(x, batch):
     return batch.T @ (1 / (1 + np.exp(-batch @ x))) / len(batch) + 0.1 * x
 
 
-def algorithm_3(step_size, curvature_batches, alpha=1.0, growth=0.02, momentum=0.0):
-    """The paper's algorithm, with a heavy ball. Gives every iterate and step size."""
+def algorithm_3(step_size, curvature_batches, alpha=1.0, growth=0.02, momentum=0.0, nesterov=False):
+    """The paper's algorithm, with momentum. Gives every iterate and step size."""
     x_prev, m, theta = X0, gradient(X0, BATCHES[0]), np.inf
-    x = X0 - step_size * m
+    x = X0 - step_size * (1 + nesterov * momentum) * m
     iterates, step_sizes = [x], [step_size]
     for batch, other in zip(BATCHES[1:], curvature_batches[1:], strict=True):
         y = gradient(x, other) - gradient(x_prev, other)
@@ -31,7 +31,7 @@ def algorithm_3(step_size, curvature_batches, alpha=1.0, growth=0.02, momentum=0
         new = min(np.sqrt(1 + growth * theta) * step_size, alpha / smoothness)
         theta, step_size = new / step_size, new
         m = momentum * m + gradient(x, batch)
-        x_prev, x = x, x - step_size * m
+        x_prev, x = x, x - step_size * (momentum * m + gradient(x, batch) if nesterov else m)
         iterates.append(x)
         step_sizes.append(step_size)
     return np.array(iterates), np.array(step_sizes)
@@ -62,9 +62,16 @@ def raw(k, g):
 
 
 @pytest.mark.parametrize(
-    "settings", [{}, {"alpha": 0.5, "growth": 1.0}, {"alpha": 0.3, "momentum": 0.8}], ids=str
+    ("option", "settings"),
+    [
+        (1, {}),
+        (2, {}),
+        (1, {"alpha": 0.5, "growth": 1.0}),
+        (2, {"alpha": 0.3, "momentum": 0.8}),
+        (1, {"alpha": 0.5, "momentum": 0.9, "nesterov": True}),
+    ],
+    ids=str,
 )
-@pytest.mark.parametrize("option", [1, 2])
 def test_follows_algorithm_3(x64, option, settings):
     expected = algorithm_3(1e-3, BATCHES if option == 1 else SECOND_BATCHES, **settings)
     optimizer = adgd_jax.adsgd(1e-3, **settings)
