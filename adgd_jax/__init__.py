@@ -1,7 +1,9 @@
 """Optimisers for JAX that need no step size."""
 
+from adgd_jax import plot, problems, prox
 from adgd_jax.methods.adgd import adgd, averaged_params, scale_by_adgd
 from adgd_jax.methods.adgd_accel import adgd_accel
+from adgd_jax.methods.adproxgd import adproxgd, adproxgd_accel
 from adgd_jax.methods.adsgd import adsgd
 from adgd_jax.methods.armijo import armijo, armijo_accel
 from adgd_jax.methods.barzilai_borwein import barzilai_borwein
@@ -9,6 +11,7 @@ from adgd_jax.methods.nesterov import nesterov, nesterov_linesearch
 from adgd_jax.methods.osgm import learned_preconditioner, osgm
 from adgd_jax.solver.minimize import minimize
 from adgd_jax.solver.result import History, Result, Status
+from adgd_jax.solver.sweep import SweepResult, sweep
 
 __version__ = "0.1.0"
 
@@ -16,8 +19,11 @@ __all__ = [
     "History",
     "Result",
     "Status",
+    "SweepResult",
     "adgd",
     "adgd_accel",
+    "adproxgd",
+    "adproxgd_accel",
     "adsgd",
     "armijo",
     "armijo_accel",
@@ -28,5 +34,9 @@ __all__ = [
     "nesterov",
     "nesterov_linesearch",
     "osgm",
+    "plot",
+    "problems",
+    "prox",
     "scale_by_adgd",
+    "sweep",
 ]

@@ -241,7 +241,7 @@ class _Rule:
             _checks.scalar_loss(loss, "surrogate")
             if self.untuned and by_norm:
                 return jnp.where(
-                    flat | (~better & (change > 0)),
+                    flat,
                     _surrogates.hypergradient(seen[-1]) / scale,
                     loss,
                 )

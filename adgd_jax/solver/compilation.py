@@ -84,22 +84,32 @@ def _cached_jit(function: _Keyed) -> Callable[..., Any]:
     return jax.jit(function.value)
 
 
+def partition(tree: Any) -> tuple[list[Any], Callable[[list[Any]], Any]]:
+    """The leaves of ``tree`` that JAX can trace, and a function that rebuilds it from them."""
+    leaves, structure = jax.tree.flatten(tree)
+    traceable = (jax.Array, np.ndarray, np.number, np.bool_, int, float, complex)
+    fixed = [None if isinstance(leaf, traceable) else leaf for leaf in leaves]
+
+    def rebuild(arrays: list[Any]) -> Any:
+        pairs = zip(arrays, fixed, strict=True)
+        return structure.unflatten([leaf if array is None else array for array, leaf in pairs])
+
+    return [leaf if isinstance(leaf, traceable) else None for leaf in leaves], rebuild
+
+
 def call(function: Callable[..., Any], static: dict[str, Any], dynamic: dict[str, Any]) -> Any:
     """``function(**static, **dynamic)``, compiled.
 
     Leaves of ``dynamic`` that JAX cannot trace, such as strings and functions, are static too.
     """
-    leaves, structure = jax.tree.flatten(dynamic)
-    traceable = (jax.Array, np.ndarray, np.number, np.bool_, int, float, complex)
-    fixed = [None if isinstance(leaf, traceable) else leaf for leaf in leaves]
+    arrays, rebuild = partition(dynamic)
 
     def program(arrays: list[Any]) -> Any:
-        merged = [leaf if x is None else x for x, leaf in zip(arrays, fixed, strict=True)]
-        return function(**static, **structure.unflatten(merged))
+        return function(**static, **rebuild(arrays))
 
     program.__name__ = function.__name__
     try:
         compiled = _cached_jit(_Keyed(_key(program), program))
     except _TracedError:
         compiled = jax.jit(program)
-    return compiled([leaf if isinstance(leaf, traceable) else None for leaf in leaves])
+    return compiled(arrays)

@@ -94,3 +94,19 @@ class Calls:
             return trials, trials
         # Backtracking takes one gradient, at its last trial, and only if it stores it.
         return trials, int(self._gradients > 0)
+
+
+class Offer:
+    """A proximal operator to hand to ``update``, which notes whether the method applied it."""
+
+    def __init__(self, operator: Any) -> None:
+        self._operator = operator
+        self.taken = False
+
+    def apply(self, params: Tree, step_size: jax.Array) -> Tree:
+        """The operator's own ``apply``."""
+        self.taken = True
+        return self._operator.apply(params, step_size)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._operator, name)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -131,7 +131,7 @@ class Loop:
     def _step(self, run: Run, floor_norm: jax.Array) -> Run:
         objective, point = self.objective, run.point
         calls = introspect.Calls(objective.loss)
-        extra_args: dict[str, Any] = {} if objective.prox is None else {"prox": objective.prox}
+        prox = None if objective.prox is None else introspect.Offer(objective.prox)
         updates, opt_state = self.method.update(
             point.grad,
             run.opt_state,
@@ -139,8 +139,13 @@ class Loop:
             value=point.loss,
             grad=point.grad,
             value_fn=calls.value_fn,
-            **extra_args,
+            **({} if prox is None else {"prox": prox}),
         )
+        if prox is not None and not prox.taken:
+            raise ValueError(
+                "This method cannot honour prox. Leave method out, or pass "
+                "adgd_jax.adproxgd(prox) or adgd_jax.adproxgd_accel(prox)."
+            )
         made = jnp.stack(calls.made(run.opt_state, opt_state)).astype(jnp.int32)
         opt_state = _like(opt_state, run.opt_state)
         params = objective.project(optax.apply_updates(point.params, updates))
@@ -170,8 +175,7 @@ class Loop:
         tol = stopping.default_tolerance(
             best, floor, lambda params: objective.gradient(objective.project(params))
         )
-        if objective.prox is not None:
-            tol += objective.prox.rounding(best.params, best.grad).astype(tol.dtype)
+        tol += _tree.epsilon(best.params) ** 0.75 * objective.cancelled(best)
         certified, ceiling = stopping.judge(run.watch, tol, stops)
         return run._replace(tol=tol, certified=certified, ceiling=ceiling, evals=run.evals + 1)
 

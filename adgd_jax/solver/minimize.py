@@ -10,7 +10,9 @@ import optax
 from adgd_jax import _checks, _tree
 from adgd_jax._tree import Scalar, Tree
 from adgd_jax.methods.adgd_accel import adgd_accel
-from adgd_jax.solver import compilation, introspect, objective
+from adgd_jax.methods.adproxgd import adproxgd_accel
+from adgd_jax.prox._operator import Operator, check_operator
+from adgd_jax.solver import compilation, implicit, introspect, objective
 from adgd_jax.solver.loop import Loop
 from adgd_jax.solver.progress import ProgressBar
 from adgd_jax.solver.result import Result, SolverState, Status
@@ -24,7 +26,7 @@ def minimize(
     method: optax.GradientTransformation | None = None,
     *,
     args: tuple[Any, ...] = (),
-    prox: Any = None,
+    prox: Operator | None = None,
     tol: Scalar | None = None,
     max_steps: int | jax.Array = 10_000,
     has_aux: bool = False,
@@ -72,23 +74,12 @@ def minimize(
         >>> print(result.success, result.params.round(3))
         True [1. 2.]
     """
-    if not callable(fun):
-        raise TypeError(f"fun must be a function fun(params, *args), got a {type(fun).__name__}.")
     if not (method is None or (hasattr(method, "init") and hasattr(method, "update"))):
         hint = " Call the factory: pass adgd(), not adgd." if callable(method) else ""
         raise TypeError(f"method must be an optax transformation, got {method!r}.{hint}")
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"args must be a tuple, got a {type(args).__name__}: write args=(data,).")
-    _checks.floating_leaves(x0, "x0")
-    _checks.in_range("tol", tol, ends="[]")
-    _checks.in_range("max_steps", max_steps, ends="[)")
+    check_arguments(fun, x0, args=args, prox=prox, tol=tol, max_steps=max_steps, history=history)
     if not _checks.is_traced(max_steps):
-        if max_steps != int(max_steps):
-            raise ValueError(f"max_steps must be a whole number, got {max_steps}.")
         max_steps = min(int(max_steps), _MOST_STEPS)
-    elif history:
-        raise ValueError("history=True needs a concrete max_steps, which is the history's length.")
-
     static = {
         "fun": fun,
         "method": method,
@@ -99,12 +90,40 @@ def minimize(
     dynamic = {
         "x0": _tree.cast_like(x0, x0),
         "args": tuple(args),
-        "prox": prox,
+        "prox": getattr(method, "prox", None) if prox is None else prox,
         "tol": tol,
         "max_steps": max_steps,
         "state": state,
     }
     return compilation.call(_minimize, static, dynamic)
+
+
+def check_arguments(
+    fun: Any,
+    x0: Tree,
+    *,
+    args: Any = (),
+    prox: Any = None,
+    tol: Any = None,
+    max_steps: Any = 0,
+    history: bool = False,
+    **_: Any,
+) -> None:
+    """Checks those arguments of `minimize` that can be checked before they are traced."""
+    if not callable(fun):
+        raise TypeError(f"fun must be a function fun(params, *args), got a {type(fun).__name__}.")
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, got a {type(args).__name__}: write args=(data,).")
+    if prox is not None:
+        check_operator(prox)
+    _checks.floating_leaves(x0, "x0")
+    _checks.in_range("tol", tol, ends="[]")
+    _checks.in_range("max_steps", max_steps, ends="[)")
+    if _checks.is_traced(max_steps):
+        if history:
+            raise ValueError("history=True needs a concrete max_steps: it sets the length.")
+    elif max_steps is None or max_steps != int(max_steps):
+        raise ValueError(f"max_steps must be a whole number, got {max_steps}.")
 
 
 def _minimize(
@@ -123,7 +142,7 @@ def _minimize(
 ) -> Result:
     problem = objective.trace(fun, x0, args, prox, has_aux)
     if method is None:
-        method = adgd_accel()
+        method = adgd_accel() if prox is None else adproxgd_accel(prox)
     # The steps are never differentiated.
     x0, data, prox, tol, state = jax.lax.stop_gradient((x0, problem.data, prox, tol, state))
     frozen = problem._replace(data=data, prox=prox)
@@ -146,7 +165,7 @@ def _minimize(
         bar.close(run.steps, max_steps, point.value, point.residual)
 
     success = status == Status.CONVERGED
-    params, value = point.params, point.value
+    params, value = implicit.attach(problem, point, success)
     return Result(
         params=params,
         value=value,

@@ -9,6 +9,7 @@ import optax
 
 from adgd_jax import _checks, _tree
 from adgd_jax._tree import Tree
+from adgd_jax.prox import _operator
 from adgd_jax.solver.stopping import Iterate
 
 
@@ -35,7 +36,7 @@ class Objective(NamedTuple):
 
     def project(self, params: Tree) -> Tree:
         """The nearest point where h is finite."""
-        return params if self.prox is None else self.prox.project(params)
+        return params if self.prox is None else _operator.project(self.prox, params)
 
     def evaluate(self, params: Tree) -> Iterate:
         """Evaluates f and its gradient."""
@@ -47,9 +48,16 @@ class Objective(NamedTuple):
         if self.prox is None:
             return Iterate(params, loss, _tree.norm(grad), loss, grad)
         value = (loss + self.prox.penalty(params)).astype(loss.dtype)
-        residual = _tree.norm(self.prox.stationarity(params, grad))
+        residual = _tree.norm(_operator.stationarity(self.prox, params, grad))
         residual = jnp.where(_tree.every(jnp.isfinite, grad), residual, jnp.nan)
         return Iterate(params, value, residual.astype(_tree.scalar_dtype(params)), loss, grad)
+
+    def cancelled(self, point: Iterate) -> jax.Array:
+        """The size of the gradient where ∂h offsets it, which leaves its rounding in the residual."""
+        if self.prox is None:
+            return jnp.zeros_like(point.residual)
+        left = _operator.stationarity(self.prox, point.params, point.grad)
+        return _tree.norm(jax.tree.map(lambda g, r: jnp.where(r == 0, 0, g), point.grad, left))
 
 
 def trace(

@@ -1,0 +1,157 @@
+"""Figures of solves and sweeps. They need matplotlib, which the extra ``plot`` installs.
+
+Each function draws on the axes it is given, or on the current ones, and returns them. Further
+keywords, such as ``label`` and ``color``, go to matplotlib's ``plot``.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from adgd_jax import _checks
+from adgd_jax.solver.result import Result
+from adgd_jax.solver.sweep import SweepResult
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["convergence", "sensitivity", "step_sizes"]
+
+_LABELS = {
+    "steps": "Steps",
+    "value_evals": "Evaluations",
+    "grad_evals": "Gradients",
+    "value": "Objective",
+    "residual": "Residual",
+}
+_COSTS = ("steps", "value_evals", "grad_evals")
+
+
+def convergence(
+    result: Result,
+    ax: "Axes | None" = None,
+    *,
+    x: str = "steps",
+    y: str | None = None,
+    optimal_value: float | None = None,
+    **style: Any,
+) -> "Axes":
+    """Draws a solve's progress, or that of each solve in a batch.
+
+    Args:
+        result: A result made with ``history=True``.
+        ax: The axes.
+        x: ``"steps"``, ``"value_evals"`` or ``"grad_evals"``.
+        y: ``"residual"`` or ``"value"``. By default the residual, unless ``optimal_value`` is given.
+        optimal_value: f*, to draw f − f*. A gap below rounding is drawn at that level.
+        **style: For matplotlib.
+    """
+    y = y or ("residual" if optimal_value is None else "value")
+    _checks.one_of("x", x, _COSTS)
+    _checks.one_of("y", y, ("residual", "value"))
+    ax, label, curves = _axes(ax), _LABELS[y], _curves(result, x, y)
+    if y == "value" and optimal_value is not None:
+        rounding = np.finfo(curves[0][1].dtype).eps * abs(optimal_value)
+        curves = [(xs, np.maximum(ys - optimal_value, rounding)) for xs, ys in curves]
+        label = "$f - f^*$"
+    return _draw(ax, curves, _LABELS[x], label, style)
+
+
+def step_sizes(result: Result, ax: "Axes | None" = None, **style: Any) -> "Axes":
+    """Draws the step size of each step.
+
+    Args:
+        result: A result made with ``history=True``, by a method with a scalar step size.
+        ax: The axes.
+        **style: For matplotlib.
+    """
+    curves = _curves(result, "steps", "step_size")
+    if np.any(result.steps) and all(np.all(np.isnan(ys)) for _, ys in curves):
+        raise ValueError("This result's method has no scalar step size to draw.")
+    return _draw(_axes(ax), curves, "Steps", "Step size", style)
+
+
+def sensitivity(
+    runs: SweepResult,
+    ax: "Axes | None" = None,
+    *,
+    x: str | None = None,
+    y: str = "value_evals",
+    **style: Any,
+) -> "Axes":
+    """Draws a sweep's outcome against one hyperparameter, with a line for each setting of the rest.
+
+    A cross marks a run that did not converge.
+
+    Args:
+        runs: What `sweep` returned.
+        ax: The axes.
+        x: The hyperparameter; by default the grid's first.
+        y: ``"value_evals"``, ``"grad_evals"``, ``"steps"``, ``"value"`` or ``"residual"``.
+        **style: For matplotlib.
+    """
+    x = x or next(iter(runs.hyperparams))
+    _checks.one_of("x", x, runs.hyperparams)
+    _checks.one_of("y", y, _LABELS)
+    ax = _axes(ax)
+    xs, ys = np.asarray(runs.hyperparams[x]), np.asarray(getattr(runs.results, y), float)
+    others = {name: values for name, values in runs.hyperparams.items() if name != x}
+    settings = np.array(
+        [", ".join(f"{n} = {v[row]:.4g}" for n, v in others.items()) for row in range(len(xs))]
+    )
+    for setting in dict.fromkeys(settings.tolist()):
+        rows = np.flatnonzero(settings == setting)
+        rows = rows[np.argsort(xs[rows])]
+        label = ", ".join(filter(None, [style.get("label"), setting])) or None
+        good = np.asarray(runs.results.success)[rows]
+        marks = {"marker": "o", "markevery": good.tolist()}
+        (line,) = ax.plot(xs[rows], ys[rows], **marks | style | {"label": label})
+        ax.scatter(xs[rows[~good]], ys[rows[~good]], marker="x", color=line.get_color())
+    if np.nanmin(xs) > 0 and np.nanmax(xs) >= 10 * np.nanmin(xs):
+        ax.set_xscale("log")
+    return _finish(ax, ys, x, _LABELS[y])
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("adgd_jax.plot needs matplotlib: install the extra `plot`.") from error
+    return plt.gca()
+
+
+def _curves(result: Result, x: str, y: str) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Two fields of the history, cut at the last step, for each solve in ``result``."""
+    if result.history is None:
+        raise ValueError("This result has no history: call minimize with history=True.")
+    length = result.history.value.shape[-1]
+    ys = np.asarray(getattr(result.history, y)).reshape(-1, length)
+    ys = ys.astype(np.promote_types(ys.dtype, np.float32))
+    xs = np.broadcast_to(np.arange(length), ys.shape)
+    if x != "steps":
+        xs = np.asarray(getattr(result.history, x)).reshape(ys.shape)
+    ends = np.ravel(result.steps) + (y != "step_size")
+    return [(xs[row, :end], ys[row, :end]) for row, end in enumerate(ends)]
+
+
+def _draw(
+    ax: "Axes",
+    curves: list[tuple[np.ndarray, np.ndarray]],
+    xlabel: str,
+    ylabel: str,
+    style: dict[str, Any],
+) -> "Axes":
+    for row, (xs, ys) in enumerate(curves):
+        ax.plot(xs, ys, **(style if row == 0 else style | {"label": None}))
+    return _finish(ax, np.concatenate([ys for _, ys in curves]), xlabel, ylabel)
+
+
+def _finish(ax: "Axes", ys: np.ndarray, xlabel: str, ylabel: str) -> "Axes":
+    if np.any(ys > 0) and not np.any(ys < 0):
+        ax.set_yscale("log", nonpositive="mask")
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    if ax.get_legend_handles_labels()[1]:
+        ax.legend()
+    return ax

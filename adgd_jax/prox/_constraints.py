@@ -1,0 +1,129 @@
+"""Constraints. Their proximal operators are projections, which come from optax."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from adgd_jax import _checks, _tree
+from adgd_jax._tree import Scalar, Tree
+from adgd_jax.prox._operator import Mask, Operator, Rules, as_arrays, make, spread
+
+
+def box(lower: Any, upper: Any, *, mask: Mask = None) -> Operator:
+    """The constraint lower ≤ x ≤ upper.
+
+    Args:
+        lower: A number, an array, or a tree of them; −∞ or ``None`` for no bound.
+        upper: Likewise.
+        mask: The leaves it applies to.
+    """
+    lower = -np.inf if lower is None else as_arrays(lower)
+    upper = np.inf if upper is None else as_arrays(upper)
+    if not _checks.is_traced((lower, upper)):
+        fine = max((lower, upper), key=lambda t: jax.tree.structure(t).num_nodes)
+        lows, highs = (jax.tree.leaves(jax.tree.broadcast(t, fine)) for t in (lower, upper))
+        for low, high in zip(lows, highs, strict=True):
+            if not np.all(np.asarray(low) <= np.asarray(high)):
+                raise ValueError(f"The lower bound {low} must not be above the upper bound {high}.")
+    return make(_BOX, (lower, upper), mask)
+
+
+def nonnegative(*, mask: Mask = None) -> Operator:
+    """The constraint x ≥ 0.
+
+    Args:
+        mask: The leaves it applies to.
+    """
+    return box(0.0, None, mask=mask)
+
+
+def l2_ball(radius: Scalar = 1.0, *, mask: Mask = None) -> Operator:
+    """The constraint ‖x‖₂ ≤ radius, over all the chosen leaves together.
+
+    Args:
+        radius: A positive number.
+        mask: The leaves it applies to.
+    """
+    _checks.in_range("radius", radius)
+    return make(_BALL, (radius,), mask)
+
+
+def simplex(total: Scalar = 1.0, *, mask: Mask = None) -> Operator:
+    """The constraint x ≥ 0 and Σx = total, over all the chosen leaves together.
+
+    Args:
+        total: A positive number.
+        mask: The leaves it applies to.
+    """
+    _checks.in_range("total", total)
+    return make(_SIMPLEX, (total,), mask)
+
+
+def _real(params: Tree) -> Tree:
+    if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(params)):
+        raise TypeError("Complex numbers have no order: leave such leaves out with mask=.")
+    return params
+
+
+def _box(params: Tree, step_size: Scalar, lower: Any, upper: Any) -> Tree:
+    lower, upper = spread(lower, _real(params)), spread(upper, params)
+    inside = optax.projections.projection_box(params, lower, upper)
+    # Traced bounds that cross could not be refused: an empty box has no point to offer.
+    return jax.tree.map(lambda x, lo, hi: jnp.where(lo <= hi, x, jnp.nan), inside, lower, upper)
+
+
+def _box_stationarity(params: Tree, grad: Tree, lower: Any, upper: Any) -> Tree:
+    def of_leaf(x: jax.Array, g: jax.Array, lo: jax.Array, hi: jax.Array) -> jax.Array:
+        return jnp.where(((x <= lo) & (g > 0)) | ((x >= hi) & (g < 0)), 0, g)
+
+    return jax.tree.map(of_leaf, params, grad, spread(lower, params), spread(upper, params))
+
+
+def _l2_ball(params: Tree, step_size: Scalar, radius: Scalar) -> Tree:
+    # optax's projection squares the entries, which overflows after a long step.
+    length = _tree.norm(params)
+    return _tree.scale(jnp.where(length > radius, _tree.divide(radius, length), 1), params)
+
+
+def _l2_ball_stationarity(params: Tree, grad: Tree, radius: Scalar) -> Tree:
+    length = _tree.norm(params)
+    normal = _tree.scale(_tree.divide(1, length), params)
+    on_sphere = length >= (1 - _tree.epsilon(params) ** 0.75) * radius
+    outward = jnp.where(on_sphere, jnp.maximum(-_tree.vdot(normal, grad), 0), 0)
+    return _tree.add_scaled(grad, outward, normal)
+
+
+def _simplex(params: Tree, step_size: Scalar, total: Scalar) -> Tree:
+    # A common shift leaves the projection as it is, and this one keeps its digits.
+    top = jax.lax.stop_gradient(optax.tree.max(_real(params)))
+    return optax.projections.projection_simplex(jax.tree.map(lambda x: x - top, params), total)
+
+
+def _simplex_stationarity(params: Tree, grad: Tree, total: Scalar) -> Tree:
+    """g less the multiplier ν of the sum, where an entry at zero counts only if it wants to grow.
+
+    ν is the mean of g over the entries that count. Starting from all of them and dropping those
+    that do not, it falls to its true value in a few rounds.
+    """
+
+    def counts(level: jax.Array) -> Tree:
+        return jax.tree.map(lambda x, g: ((x > 0) | (g < level)).astype(g.dtype), params, grad)
+
+    def mean(level: jax.Array) -> jax.Array:
+        return _tree.vdot(counts(level), grad) / optax.tree.sum(counts(level))
+
+    top = _tree.scalar_zero(params) + jnp.inf
+    _, level = jax.lax.while_loop(
+        lambda levels: levels[1] < levels[0],
+        lambda levels: (levels[1], mean(levels[1])),
+        (top, mean(top)),
+    )
+    return jax.tree.map(lambda g, count: count * (g - level), grad, counts(level))
+
+
+_BOX = Rules(_box, stationarity=_box_stationarity)
+_BALL = Rules(_l2_ball, stationarity=_l2_ball_stationarity)
+_SIMPLEX = Rules(_simplex, stationarity=_simplex_stationarity)

@@ -1,0 +1,194 @@
+"""What every proximal operator shares: masks, and the stationarity residual."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from adgd_jax import _tree
+from adgd_jax._tree import Scalar, Tree
+
+Mask = Any
+
+
+class Rules(NamedTuple):
+    """The functions that define an operator. Each also takes its parameters, last.
+
+    They see ``None`` in place of the leaves that the mask leaves out.
+
+    Attributes:
+        prox: ``(x, step_size)`` to argmin_z h(z) + ‖z − x‖²/(2·step_size).
+        penalty: ``x`` to h(x); ``None`` for a constraint.
+        stationarity: ``(x, g)`` to the element of least norm in g + ∂h(x), if that has a closed form.
+    """
+
+    prox: Callable[..., Tree]
+    penalty: Callable[..., Any] | None = None
+    stationarity: Callable[..., Tree] | None = None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Operator:
+    """A convex penalty or constraint h. It is a pytree whose leaves are its strengths or bounds.
+
+    Make one with a factory of `adgd_jax.prox`. Its public interface is `apply` and `penalty`.
+    """
+
+    _parameters: tuple[Any, ...]
+    _rules: Rules = dataclasses.field(metadata={"static": True})
+    _mask: Any = dataclasses.field(metadata={"static": True})
+
+    def apply(self, params: Tree, step_size: Scalar = 1.0) -> Tree:
+        """The proximal point argmin_z h(z) + ‖z − params‖²/(2·step_size)."""
+        inside = self._rules.prox(self._select(params), step_size, *self._parameters)
+        return _tree.cast_like(_merge(inside, params), params)
+
+    def penalty(self, params: Tree) -> jax.Array:
+        """h(params). For a constraint it is zero: feasibility is not checked."""
+        if self._rules.penalty is None:
+            return _tree.scalar_zero(params)
+        return jnp.asarray(self._rules.penalty(self._select(params), *self._parameters))
+
+    def _select(self, tree: Tree) -> Tree:
+        """``tree`` in at least float32, with ``None`` for the leaves that h does not apply to."""
+        if self._mask is None:
+            return _tree.widen(tree)
+        mask = self._mask(tree) if callable(self._mask) else self._mask[1].unflatten(self._mask[0])
+        try:
+            mask = jax.tree.broadcast(mask, tree)
+        except ValueError as error:
+            raise ValueError(f"The mask {mask} does not match the tree of params.") from error
+        return jax.tree.map(lambda x, chosen: x if chosen else None, _tree.widen(tree), mask)
+
+    def __repr__(self) -> str:
+        return f"Operator({self._rules.prox.__name__.strip('_')}, {self._parameters!r})"
+
+
+def make(rules: Rules, parameters: tuple[Any, ...], mask: Mask) -> Operator:
+    """An operator, with its mask in a form that ``jax.jit`` can hash."""
+    if mask is not None and not callable(mask):
+        leaves, structure = jax.tree.flatten(mask)
+        if any(jnp.ndim(leaf) for leaf in leaves):
+            raise ValueError(
+                "A mask has one boolean for each leaf. To choose entries within a leaf, give the "
+                "strength or the bounds as an array."
+            )
+        mask = tuple(map(bool, leaves)), structure
+    return Operator(parameters, rules, mask)
+
+
+def custom(
+    prox: Callable[..., Tree],
+    penalty: Callable[..., Any] | None = None,
+    *,
+    args: tuple[Any, ...] = (),
+    mask: Mask = None,
+) -> Operator:
+    """An operator of your own.
+
+    Args:
+        prox: ``prox(params, step_size, *args)``, the proximal point of a convex h.
+        penalty: ``penalty(params, *args)``, h itself. Without it, h is a constraint and ``prox``
+            the projection onto it.
+        args: The operator's strengths or bounds. They may be traced and differentiated.
+        mask: The leaves it applies to. The functions see ``None`` in place of the others.
+
+    Examples:
+        >>> import jax.numpy as jnp, optax, adgd_jax
+        >>> project = lambda x, step_size, radius: optax.projections.projection_l1_ball(x, radius)
+        >>> l1_ball = adgd_jax.prox.custom(project, args=(1.0,))
+        >>> print(l1_ball.apply(jnp.array([3.0, 1.0])))
+        [1. 0.]
+    """
+    if not callable(prox) or not (penalty is None or callable(penalty)):
+        raise TypeError("prox and penalty must be functions: pass their data as args=(...).")
+    return make(Rules(prox, penalty), tuple(args), mask)
+
+
+def check_operator(prox: Any) -> None:
+    """Checks that ``prox`` is an `Operator`."""
+    if not isinstance(prox, Operator):
+        raise TypeError(
+            f"prox must be an operator such as adgd_jax.prox.l1(0.1), got {prox!r}. Wrap a "
+            "function of your own with adgd_jax.prox.custom."
+        )
+
+
+def is_constraint(operator: Operator) -> bool:
+    """Whether h is the indicator of a set."""
+    return operator._rules.penalty is None
+
+
+def project(operator: Operator, params: Tree) -> Tree:
+    """The nearest point that meets a constraint; for a penalty, the point itself."""
+    return operator.apply(params) if is_constraint(operator) else params
+
+
+def stationarity(operator: Operator, params: Tree, grad: Tree) -> Tree:
+    """The element of least norm in ∇f(x) + ∂h(x): zero exactly at a minimiser of f + h.
+
+    It depends on no step size, so that none can make it look small.
+    """
+    rule = operator._rules.stationarity
+    if rule is None:
+        inside = operator._select(_gradient_mapping(operator, params, grad))
+    else:
+        inside = rule(operator._select(params), operator._select(grad), *operator._parameters)
+    return _merge(inside, _tree.widen(grad))
+
+
+def _gradient_mapping(operator: Operator, params: Tree, grad: Tree) -> Tree:
+    """(x − prox(x − tg))/t, which grows to the element of least norm as t falls to zero.
+
+    t is as small as rounding allows: the one that moves x by a share ε^¼ of its length.
+    """
+    x, g = _tree.widen(params), _tree.widen(grad)
+    tiny = float(jnp.finfo(_tree.scalar_dtype(x)).tiny) ** 0.5
+    reach = jnp.maximum(_tree.epsilon(x) ** 0.25 * _tree.norm(operator._select(x)), tiny)
+
+    def at(force: jax.Array) -> tuple[jax.Array, Tree]:
+        t = jnp.clip(reach / force, tiny**1.8, tiny**-1.8)
+        moved = _tree.subtract(x, operator.apply(_tree.add_scaled(x, -t, g), t))
+        return force, _tree.cast_like(_tree.scale(1 / t, moved), x)
+
+    # h may pull harder than f does, and so move x further than was meant.
+    def pull(found: tuple[jax.Array, Tree]) -> jax.Array:
+        return _tree.norm(operator._select(found[1]))
+
+    first = at(jnp.maximum(_tree.norm(operator._select(g)), tiny))
+    return jax.lax.while_loop(
+        lambda found: pull(found) > 1.5 * found[0], lambda found: at(pull(found)), first
+    )[1]
+
+
+def spread(parameter: Any, params: Tree) -> Tree:
+    """A strength or bound for each entry: from a number, an array, or a tree of them."""
+
+    def of_subtree(value: Any, subtree: Tree) -> Tree:
+        return jax.tree.map(
+            lambda x: jnp.broadcast_to(jnp.asarray(value, jnp.finfo(x.dtype).dtype), x.shape),
+            subtree,
+        )
+
+    try:
+        return jax.tree.map(of_subtree, parameter, params)
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"A strength or bound of shape {jax.tree.map(jnp.shape, parameter)} does not fit params "
+            f"of shape {jax.tree.map(jnp.shape, params)}."
+        ) from error
+
+
+def _merge(inside: Tree, whole: Tree) -> Tree:
+    """``inside``, with the leaves of ``whole`` where the mask left it ``None``."""
+    return jax.tree.map(lambda x, new: x if new is None else new, whole, inside)
+
+
+def as_arrays(parameter: Any) -> Any:
+    """Reads a list of plain numbers as an array, and leaves any other tree as it is."""
+    is_vector = isinstance(parameter, list) and all(isinstance(x, int | float) for x in parameter)
+    return np.array(parameter, float) if is_vector else parameter

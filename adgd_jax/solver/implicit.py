@@ -1,0 +1,123 @@
+"""Derivatives of a solution, from its optimality condition and not from the steps.
+
+At a minimiser x(θ) of f + h, x = prox_{th}(x − t∇f(x)) for any t > 0; with no h, ∇f(x) = 0.
+``jax.lax.custom_root`` turns that equation into a linear system for dx. None of this is traced
+unless a solve is differentiated.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jax.scipy.sparse.linalg import cg, gmres
+
+from adgd_jax import _tree
+from adgd_jax._tree import Tree
+from adgd_jax.solver.objective import Objective
+from adgd_jax.solver.stopping import Iterate
+
+# Up to this many unknowns the system is formed and factorised; beyond, it is solved iteratively.
+_LARGEST_DENSE = 512
+_RESTART, _MOST_RESTARTS = 64, 200
+
+
+def attach(objective: Objective, point: Iterate, success: jax.Array) -> tuple[Tree, jax.Array]:
+    """The params and the value of ``point``, as functions of the objective's data and operator."""
+    return _solution(objective.fun, objective.data, objective.prox, point, success)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solution(
+    fun: Callable[..., Any], data: Any, prox: Any, point: Iterate, success: jax.Array
+) -> tuple[Tree, jax.Array]:
+    return point.params, point.value
+
+
+@_solution.defjvp
+def _solution_jvp(fun: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+    data, prox, point, success = primals
+    params, value = _solution(fun, *primals)
+
+    def outputs(data: Any, prox: Any) -> tuple[Tree, jax.Array]:
+        objective = Objective(fun, data, prox)
+        root = _root(objective, params)
+        if prox is None:  # The envelope theorem, which holds even if the minimiser is not unique.
+            return root, objective.loss(params)
+        return root, (objective.loss(root) + prox.penalty(root)).astype(point.value.dtype)
+
+    _, derivative = jax.jvp(outputs, (data, prox), tangents[:2])
+    trust = jnp.where(success, 1, jnp.nan)
+    return (params, value), jax.tree.map(lambda d: d * trust.astype(d.dtype), derivative)
+
+
+def _root(objective: Objective, params: Tree) -> Tree:
+    """``params``, with the derivative of the root of the optimality condition."""
+
+    # Complex leaves become pairs of reals, since the condition is linear only over the reals.
+    def split(tree: Tree) -> Tree:
+        return _tree.apply(lambda x: (x.real, x.imag) if jnp.iscomplexobj(x) else x, tree)
+
+    def join(pairs: Tree) -> Tree:
+        whole = jax.tree.map(
+            lambda x, p: p[0] + 1j * p[1] if jnp.iscomplexobj(x) else p, params, pairs
+        )
+        return _tree.cast_like(whole, params)
+
+    prox = objective.prox
+    step_size = (
+        None if prox is None else jax.lax.stop_gradient(_inverse_curvature(objective, params))
+    )
+
+    def condition(pairs: Tree) -> Tree:
+        x = join(pairs)
+        residual = objective.gradient(x)
+        if step_size is not None:
+            target = prox.apply(_tree.add_scaled(x, -step_size, residual), step_size)
+            residual = _tree.subtract(x, target)
+        return _tree.cast_like(split(residual), pairs)
+
+    linear_solve = functools.partial(_linear_solve, symmetric=prox is None)
+    return join(jax.lax.custom_root(condition, split(params), lambda _, x: x, linear_solve))
+
+
+def _inverse_curvature(objective: Objective, params: Tree) -> jax.Array:
+    """A t of the order of 1/L, which gives the two terms of the fixed-point equation like sizes."""
+    vector = jax.tree.map(lambda x: x + 1, _tree.zeros_like(params))
+    for _ in range(2):
+        unit = _tree.cast_like(_tree.scale(_tree.divide(1, _tree.norm(vector)), vector), params)
+        vector = jax.jvp(objective.gradient, (params,), (unit,))[1]
+    return _tree.divide(1, _tree.norm(vector), 1.0)
+
+
+def _linear_solve(matvec: Callable[[Tree], Tree], rhs: Tree, *, symmetric: bool) -> Tree:
+    """Solves matvec(x) = rhs, or gives NaN where it cannot."""
+    eps = _tree.epsilon(rhs)
+
+    def solve(matvec: Callable[[Tree], Tree], rhs: Tree) -> Tree:
+        # At unit length, the iterative solvers' own thresholds mean the same at any scale.
+        length = _tree.norm(rhs)
+        unit = _tree.cast_like(_tree.scale(_tree.divide(1, length), rhs), rhs)
+        if sum(leaf.size for leaf in jax.tree.leaves(rhs)) <= _LARGEST_DENSE:
+            x = _solve_dense(matvec, unit)
+        elif symmetric:
+            x = cg(matvec, unit, tol=eps**0.75)[0]
+        else:
+            x = gmres(matvec, unit, tol=eps**0.75, restart=_RESTART, maxiter=_MOST_RESTARTS)[0]
+        solved = _tree.distance(matvec(x), unit) <= eps ** (1 / 3)
+        x = _tree.scale(jnp.where(solved, length, jnp.nan), x)
+        return _tree.where(length == 0, rhs, _tree.cast_like(x, rhs))
+
+    return jax.lax.custom_linear_solve(matvec, rhs, solve, transpose_solve=solve)
+
+
+def _solve_dense(matvec: Callable[[Tree], Tree], rhs: Tree) -> Tree:
+    """Least squares on the equilibrated matrix, so that a redundant parameter does no harm."""
+    vector, unravel = ravel_pytree(rhs)
+    matrix = jax.jacfwd(lambda v: ravel_pytree(matvec(unravel(v)))[0])(vector)
+    weights = _tree.divide(1, _tree.sqrt(jnp.abs(jnp.diag(matrix))), 1.0)
+    balanced = weights[:, None] * matrix * weights[None, :]
+    rcond = 4 * _tree.epsilon(vector)
+    return unravel(weights * jnp.linalg.lstsq(balanced, weights * vector, rcond=rcond)[0])
