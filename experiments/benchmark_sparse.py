@@ -129,9 +129,7 @@ def main() -> None:
     parser.add_argument(
         "data", nargs="*", default=["w8a", "a9a"], help="names or LIBSVM files (default: w8a a9a)"
     )
-    parser.add_argument(
-        "--repeats", type=int, default=100, help="turns of each call (default: 100)"
-    )
+    parser.add_argument("--repeats", type=int, default=60, help="turns of each call (default: 60)")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     try:

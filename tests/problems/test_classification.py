@@ -47,15 +47,15 @@ def test_value_gradient_and_constants_follow_the_formulas(x64, name, storage):
 
 
 @pytest.mark.parametrize(
-    ("factory", "model"),
+    ("factory", "l2", "model"),
     [
-        (problems.logistic, LogisticRegression(C=1 / 4, tol=1e-12, fit_intercept=False)),
-        (problems.squared_hinge, LinearSVC(C=1 / 8, tol=1e-12, fit_intercept=False)),
+        (problems.logistic, 1 / 40, LogisticRegression(tol=1e-12, fit_intercept=False)),
+        (problems.squared_hinge, 1 / 80, LinearSVC(tol=1e-12, fit_intercept=False)),
     ],
 )
-def test_scikit_learns_fit_is_stationary(x64, factory, model):
+def test_scikit_learns_fit_is_stationary(x64, factory, l2, model):
     labels = np.where(B > 0, "spam", "ham")
-    _, grad = evaluate(factory(A, labels, l2=0.1), model.fit(A, labels).coef_[0])
+    _, grad = evaluate(factory(A, labels, l2), model.fit(A, labels).coef_[0])
     np.testing.assert_allclose(grad, 0, atol=1e-7)
 
 

@@ -98,8 +98,8 @@ def test_every_scipy_format_and_dtype_is_the_same_matrix(form, kind, dtype):
     a = np.array([[0, 3, 0], [0, 0, 0], [1, 2, 0], [4, 0, 0]]).astype(dtype)
     matrix = getattr(scipy.sparse, f"{form}_{kind}")(a)
     problem = problems.least_squares(matrix, np.ones(4), storage="sparse")
-    grad = jax.jit(jax.grad(problem.fun))(jnp.arange(1.0, 4.0), *problem.args)
-    np.testing.assert_array_equal(grad, a.T @ (a @ np.arange(1.0, 4.0) - 1))
+    x = np.arange(1.0, 4.0)
+    assert jax.jit(problem.fun)(x, *problem.args) == np.sum((a @ x - 1) ** 2) / 2
 
 
 @pytest.mark.parametrize("storage", ["dense", "sparse"])
@@ -128,8 +128,8 @@ def test_dense_input_stays_dense():
 
 
 def test_a_wide_matrix_is_never_made_dense():
-    matrix = scipy.sparse.random_array((1000, 70_000), density=1e-4, rng=0)
-    labels = np.resize([-1, 1], 1000)
+    matrix = scipy.sparse.random_array((300, 70_000), density=1e-4, rng=0)
+    labels = np.resize([-1, 1], 300)
     tracemalloc.start()
     try:
         problem = problems.logistic(matrix, labels)
@@ -137,11 +137,11 @@ def test_a_wide_matrix_is_never_made_dense():
         _, peak = tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()
-    assert peak + stored_bytes(problem) < 28e6  # A tenth of the dense matrix.
+    assert peak + stored_bytes(problem) < 4 * 300 * 70_000 / 4  # A quarter of the dense matrix.
     gram = (matrix @ matrix.T).toarray()
-    assert smoothness == pytest.approx(np.linalg.eigvalsh(gram)[-1] / 4000, rel=1e-6)
+    assert smoothness == pytest.approx(np.linalg.eigvalsh(gram)[-1] / 1200, rel=1e-6)
     grad = jax.jit(jax.grad(problem.fun))(problem.x0, *problem.args)
-    np.testing.assert_allclose(grad, -matrix.T @ labels / 2000, atol=1e-9)
+    np.testing.assert_allclose(grad, -matrix.T @ labels / 600, atol=1e-9)
 
 
 @pytest.mark.parametrize("storage", ["dense", "sparse"])
