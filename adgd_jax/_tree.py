@@ -17,6 +17,8 @@ Scalar = float | jax.Array
 
 # From this many entries on, skipping a pass over the data is worth a branch.
 _LARGE = 2**14
+# From this many on, a running sum is slower than a pairwise one, and loses too many digits.
+_PAIRWISE = 2**12
 
 
 def dtype_of(leaf: Any) -> jnp.dtype:
@@ -91,6 +93,39 @@ def vdot(a: Tree, b: Tree) -> jax.Array:
     """The real inner product Re⟨a, b⟩."""
     terms = jax.tree.leaves(apply(lambda x, y: jnp.sum(jnp.real(jnp.conj(x) * y)), a, b))
     return functools.reduce(jnp.add, terms) if terms else jnp.zeros((), jnp.float32)
+
+
+def vdots(*pairs: tuple[Tree, Tree]) -> tuple[jax.Array, ...]:
+    """The `vdot` of each of several pairs of like trees, in one pass over each small leaf."""
+    products = [apply(lambda x, y: jnp.real(jnp.conj(x) * y), a, b) for a, b in pairs]
+    by_leaf = map(_sums, zip(*map(jax.tree.leaves, products), strict=True))
+    totals = tuple(functools.reduce(jnp.add, terms) for terms in zip(*by_leaf, strict=True))
+    return totals or (jnp.zeros((), jnp.float32),) * len(pairs)
+
+
+@jax.custom_jvp
+def _sums(arrays: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    """The sum of each array. A joint reduction is one kernel to compile, but is not pairwise."""
+    first = arrays[0]
+    if first.size >= _PAIRWISE or any(jax.typeof(first).sharding.spec):
+        return tuple(map(jnp.sum, arrays))
+    zeros = tuple(jnp.zeros((), x.dtype) for x in arrays)
+    return jax.lax.reduce(
+        arrays, zeros, lambda a, b: tuple(map(jax.lax.add, a, b)), range(first.ndim)
+    )
+
+
+_sums.defjvp(lambda primals, tangents: (_sums(*primals), tuple(map(jnp.sum, *tangents))))
+
+
+def together(scalars: Tree) -> Tree:
+    """``scalars``, floats and flags, computed by one kernel.
+
+    XLA would otherwise compile a kernel for each, and copy into each what they have in common.
+    """
+    leaves, structure = jax.tree.flatten(scalars)
+    packed = jax.lax.optimization_barrier(jnp.stack(leaves))
+    return structure.unflatten([packed[i].astype(x.dtype) for i, x in enumerate(leaves)])
 
 
 def norm(tree: Tree) -> jax.Array:
