@@ -9,6 +9,7 @@ from adgd_jax.methods.armijo import armijo, armijo_accel
 from adgd_jax.methods.barzilai_borwein import barzilai_borwein
 from adgd_jax.methods.nesterov import nesterov, nesterov_linesearch
 from adgd_jax.methods.osgm import learned_preconditioner, osgm
+from adgd_jax.methods.osgm_lbfgs import osgm_lbfgs
 from adgd_jax.solver.minimize import minimize
 from adgd_jax.solver.result import History, Result, Status
 from adgd_jax.solver.sweep import SweepResult, sweep
@@ -34,6 +35,7 @@ __all__ = [
     "nesterov",
     "nesterov_linesearch",
     "osgm",
+    "osgm_lbfgs",
     "plot",
     "problems",
     "prox",

@@ -9,8 +9,8 @@ import optax
 
 from adgd_jax import _checks, _tree
 from adgd_jax._tree import Scalar, Tree
-from adgd_jax.methods.adgd_accel import adgd_accel
 from adgd_jax.methods.adproxgd import adproxgd_accel
+from adgd_jax.methods.osgm_lbfgs import osgm_lbfgs
 from adgd_jax.prox._operator import Operator, check_operator
 from adgd_jax.solver import compilation, implicit, introspect, objective
 from adgd_jax.solver.loop import Loop
@@ -142,7 +142,7 @@ def _minimize(
 ) -> Result:
     problem = objective.trace(fun, x0, args, prox, has_aux)
     if method is None:
-        method = adgd_accel() if prox is None else adproxgd_accel(prox)
+        method = osgm_lbfgs() if prox is None else adproxgd_accel(prox)
     # The steps are never differentiated.
     x0, data, prox, tol, state = jax.lax.stop_gradient((x0, problem.data, prox, tol, state))
     frozen = problem._replace(data=data, prox=prox)

@@ -1,0 +1,276 @@
+"""L-BFGS from a diagonal that is learned online, at one evaluation a step.
+
+Liu and Nocedal, "On the limited memory BFGS method for large scale optimization", 1989; Gao, Chu,
+Ye and Udell, "Gradient methods with online scaling", 2024.
+"""
+
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adgd_jax import _checks, _tree
+from adgd_jax._tree import Scalar, Tree
+from adgd_jax.methods import (
+    _lbfgs_diagonal,
+    _lbfgs_memory,
+    _lbfgs_search,
+    _online,
+    _oracle,
+    _osgm_rates,
+    _steps,
+)
+from adgd_jax.methods._lbfgs_memory import Memory
+
+# Two pairs fit one quadratic if their asymmetry is below this. The second must also keep the
+# following share of its ⟨s, y⟩ once it is made conjugate to the first.
+_ASYMMETRY, _NOVELTY = 0.2, 1e-4
+# The weight of the newest pair in the running mean of the scale.
+_SMOOTHING = 0.3
+
+
+class OSGMLBFGSState(NamedTuple):
+    """The state of `osgm_lbfgs`.
+
+    Attributes:
+        count: The number of steps from a finite point, accepted or not.
+        value: The loss at the new params; infinite before the first step.
+        grad: Its gradient there.
+        value_evals: The evaluations of the loss that the method has made.
+        grad_evals: The evaluations of its gradient.
+        memory: The curvature pairs.
+        log_diagonal: log D, as the learner has it.
+        learner_state: The state of that learner.
+        preconditioner: D, as far as it is trusted.
+        scale: γ, for the next step.
+        mean_scale: A running geometric mean of ⟨s, y⟩/⟨y, Dy⟩; zero before the first pair.
+        step_size: t, as last tried.
+        next_step_size: The t to try next, unless `max_decrease` lowers it.
+        max_decrease: A bound on the next t⟨g, Hg⟩; zero for none.
+    """
+
+    count: jax.Array  # type: ignore[assignment]
+    value: jax.Array
+    grad: Tree
+    value_evals: jax.Array
+    grad_evals: jax.Array
+    memory: Memory
+    log_diagonal: Tree
+    learner_state: optax.OptState
+    preconditioner: Tree
+    scale: jax.Array
+    mean_scale: jax.Array
+    step_size: jax.Array
+    next_step_size: jax.Array
+    max_decrease: jax.Array
+
+
+def osgm_lbfgs(
+    memory_size: int = 30,
+    init_step_size: Scalar | None = None,
+    *,
+    learning_rate: Scalar | None = None,
+    learner: optax.GradientTransformation | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """L-BFGS that learns the scale of each parameter, and needs no line search.
+
+    A step tries x⁺ = x − tHg, where H is the L-BFGS update of γD by the newest pairs
+    s = x⁺ − x and y = g⁺ − g. It moves there if f has fallen enough, and else stays.
+
+    - D is a diagonal. An online learner moves log D along the gradient of the surrogate
+      log⟨s, D⁻¹s⟩ + log⟨y, Dy⟩, and D is used only as far as it stands out from the noise.
+    - t is 1, but shorter after a rejected trial, by interpolation, and 10 times longer after one
+      that met no positive curvature. A rejected trial gives a pair too.
+    - Where the two newest pairs fit one quadratic, the second is made conjugate to the first, which
+      has the effect of an exact line search, and γ is the step of conjugate gradients. Elsewhere γ
+      is a running mean of the usual ⟨s, y⟩/⟨y, Dy⟩.
+
+    These three are its departures from Liu and Nocedal (1989); the first follows Gao et al. (2024).
+    It is meant for smooth losses, convex or not, with full-batch gradients. The loss never rises
+    beyond rounding, but there is no proof of a rate. A step costs one value and gradient and five
+    products with a ``memory_size`` × n matrix. The state is 2 · ``memory_size`` + 6 copies of the
+    parameters.
+
+    Args:
+        memory_size: The number of pairs to keep. It is a shape, so it cannot be traced.
+        init_step_size: The first γ. By default the first trial has length 1.
+        learning_rate: AdaGrad's rate for log D, 1 by default. It has no unit; 0 keeps D = I.
+        learner: Any optax transformation, in place of AdaGrad.
+
+    Returns:
+        An optax transformation whose ``update`` needs ``params``, ``value`` and ``value_fn``.
+
+    Examples:
+        >>> import jax.numpy as jnp, optax, adgd_jax
+        >>> loss = lambda x: jnp.sum(jnp.array([1e-3, 1.0, 1e3]) * (x - 3.0) ** 2)
+        >>> optimizer, x = adgd_jax.osgm_lbfgs(), jnp.zeros(3)
+        >>> @jax.jit
+        ... def step(x, state):
+        ...     value, grad = optax.value_and_grad_from_state(loss)(x, state=state)
+        ...     updates, state = optimizer.update(grad, state, x, value=value, value_fn=loss)
+        ...     return optax.apply_updates(x, updates), state
+        >>> state = optimizer.init(x)
+        >>> for _ in range(30):
+        ...     x, state = step(x, state)
+        >>> print(x.round(2))
+        [3. 3. 3.]
+    """
+    if not _checks.is_traced(memory_size):
+        _slots(memory_size)
+    _checks.in_range("init_step_size", init_step_size)
+    _checks.in_range("learning_rate", learning_rate, ends="[)")
+    if learner is not None and learning_rate is not None:
+        raise ValueError("learning_rate is the default learner's: give it or a learner, not both.")
+
+    def learner_for(params: Tree) -> optax.GradientTransformation:
+        rate = 1.0 if learning_rate is None else learning_rate
+        return learner or _osgm_rates.adagrad(rate, _tree.scalar_dtype(params))
+
+    def init(params: Tree) -> OSGMLBFGSState:
+        return OSGMLBFGSState(
+            **_oracle.empty_cache("osgm_lbfgs", params),
+            memory=_lbfgs_memory.empty(params, _slots(memory_size)),
+            log_diagonal=_lbfgs_diagonal.zeros(params),
+            learner_state=learner_for(params).init(_lbfgs_diagonal.zeros(params)),
+            preconditioner=jax.tree.map(jnp.ones_like, _lbfgs_diagonal.zeros(params)),
+            scale=_tree.scalar_zero(params),
+            mean_scale=_tree.scalar_zero(params),
+            step_size=_tree.scalar_zero(params),
+            next_step_size=_tree.scalar_zero(params) + 1,
+            max_decrease=_tree.scalar_zero(params),
+        )
+
+    def update(
+        updates: Tree, state: Any, params: Tree = None, **extra_args: Any
+    ) -> tuple[Tree, OSGMLBFGSState]:
+        oracle = _oracle.consult("osgm_lbfgs", updates, params, extra_args)
+        first = init_step_size
+        if first is None:
+            first = _steps.positive(_tree.divide(1, _tree.norm(updates)), 1)
+        scale = jnp.where(state.count == 0, first, state.scale).astype(state.scale.dtype)
+        return _step(oracle, updates, state._replace(scale=scale), learner_for(params))
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _slots(memory_size: Any) -> int:
+    """``memory_size`` as a Python integer."""
+    if _checks.is_traced(memory_size):
+        raise TypeError(
+            "memory_size sets the shape of the state, so it cannot be traced or swept. With "
+            "optax.inject_hyperparams, pass static_args='memory_size'."
+        )
+    size = memory_size.item() if getattr(memory_size, "shape", None) == () else memory_size
+    if isinstance(size, bool) or not isinstance(size, numbers.Integral):
+        raise TypeError(f"memory_size must be an integer, got {memory_size!r}.")
+    _checks.in_range("memory_size", size, 1, ends="[)")
+    return int(size)
+
+
+def _step(
+    oracle: _oracle.Oracle,
+    direction: Tree,
+    state: OSGMLBFGSState,
+    learner: optax.GradientTransformation,
+) -> tuple[Tree, OSGMLBFGSState]:
+    """Makes one trial, and learns from it."""
+    here, memory = oracle.here, _lbfgs_memory.flush(state.memory)
+    start_matrix = _tree.scale(state.scale, state.preconditioner)
+    newton = _lbfgs_memory.precondition(memory, start_matrix, direction)
+    promise = _tree.vdot(here.grad, newton)
+    t = _lbfgs_search.step_size(state.next_step_size, state.max_decrease, promise)
+    trial = oracle.step(_tree.scale(-t, newton))
+
+    s, y = _tree.subtract(trial.params, here.params), _tree.subtract(trial.grad, here.grad)
+    slope, curvature, overlap, mirrored = _tree.vdots(
+        (here.grad, s), (s, y), (s, memory.prev_grad_change), (memory.prev_step, y)
+    )
+    line = _lbfgs_search.Line(t, promise, slope, curvature, oracle.change(here, trial))
+    verdict = _lbfgs_search.judge(line, oracle.usable, oracle.eps)
+    weights = _conjugation(verdict, curvature, overlap, mirrored)
+    verdict, weights = _tree.together((verdict, weights))
+
+    def combined(weight: jax.Array, new: Tree, old: Tree) -> Tree:
+        new = jax.tree.map(lambda x: jnp.where(verdict.informative, x, 0), new)
+        return _tree.cast_like(_tree.add_scaled(_tree.scale(weight, new), -weights.old, old), old)
+
+    s = combined(weights.step, s, memory.prev_step)
+    y = combined(weights.grad_change, y, memory.prev_grad_change)
+    memory = _lbfgs_memory.push(memory, s, y, verdict.informative)
+    log_diagonal, learner_state = _online.learn(
+        lambda u: _lbfgs_diagonal.misfit(u, s, y),
+        state.log_diagonal,
+        learner,
+        state.learner_state,
+        informative=verdict.informative,
+    )
+    diagonal = _lbfgs_diagonal.trusted(log_diagonal)
+    norms = _lbfgs_diagonal.squared_norms(diagonal, s, y)
+    scale, mean_scale = _next_scale(state, verdict, weights.old != 0, *norms)
+    state = state._replace(
+        memory=_lbfgs_memory.forget(memory, verdict.restart),
+        log_diagonal=log_diagonal,
+        learner_state=learner_state,
+        preconditioner=diagonal,
+    )
+    return _oracle.finish(
+        oracle,
+        oracle.choose(verdict.accept, trial),
+        state,
+        1,
+        scale=scale,
+        mean_scale=mean_scale,
+        step_size=t,
+        next_step_size=verdict.next_step_size,
+        max_decrease=verdict.max_decrease,
+    )
+
+
+class _Weights(NamedTuple):
+    """The pair to store is (step · s − old · s′, grad_change · y − old · y′)."""
+
+    step: jax.Array
+    grad_change: jax.Array
+    old: jax.Array
+
+
+def _conjugation(
+    verdict: _lbfgs_search.Verdict, curvature: jax.Array, overlap: jax.Array, mirrored: jax.Array
+) -> _Weights:
+    """Scales (s, y) to ⟨s, y⟩ = 1, conjugate to the last pair (s′, y′) if both fit a quadratic.
+
+    On a quadratic the ``overlap`` ⟨s, y′⟩ equals the ``mirrored`` ⟨s′, y⟩, and taking that multiple
+    of (s′, y′) from (s, y) gives the pair that an exact search along s′ would have led to. Each
+    BFGS update then leaves the secant equations of the earlier pairs intact.
+    """
+    softening = verdict.softening
+    curvature = jnp.where(verdict.informative, softening * curvature, 1)
+    overlap = jnp.where(verdict.informative, overlap, 0)
+    mirrored = softening * jnp.where(verdict.informative, mirrored, 0)
+    left = curvature - overlap * mirrored
+    symmetric = (overlap - mirrored) ** 2 < _ASYMMETRY**2 * left
+    quadratic = symmetric & (left > _NOVELTY * curvature) & (left < curvature)
+    unit = jax.lax.rsqrt(jnp.where(quadratic, left, curvature))
+    return _Weights(unit, unit * softening, unit * jnp.where(quadratic, overlap, 0))
+
+
+def _next_scale(
+    state: OSGMLBFGSState,
+    verdict: _lbfgs_search.Verdict,
+    quadratic: jax.Array,
+    long: jax.Array,
+    inverse_short: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """γ and its running mean, from the newest pair's two Barzilai-Borwein steps under D.
+
+    On a quadratic, γ times the best t along the last trial is the step of conjugate gradients,
+    which lies between the two.
+    """
+    short = 1 / inverse_short
+    mean = jnp.where(state.mean_scale > 0, state.mean_scale, short)
+    mean *= (short / mean) ** _SMOOTHING
+    scale = jnp.where(quadratic, jnp.clip(verdict.best_step_size * state.scale, short, long), mean)
+    keep = verdict.informative & (scale > 0) & jnp.isfinite(scale + mean)
+    return _tree.where(keep, (scale, mean), (state.scale, state.mean_scale))
