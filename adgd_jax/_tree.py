@@ -58,7 +58,7 @@ def widen(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.promote_types(dtype_of(x), "float32")), tree)
 
 
-def apply(formula: Callable[..., jax.Array], *trees: Tree) -> Tree:
+def apply(formula: Callable[..., Any], *trees: Tree) -> Tree:
     """Maps ``formula`` over the leaves of ``trees``, in at least float32."""
     return jax.tree.map(formula, *map(widen, trees))
 
@@ -125,7 +125,7 @@ def together(scalars: Tree) -> Tree:
     """
     leaves, structure = jax.tree.flatten(scalars)
     packed = jax.lax.optimization_barrier(jnp.stack(leaves))
-    return structure.unflatten([packed[i].astype(x.dtype) for i, x in enumerate(leaves)])
+    return jax.tree.unflatten(structure, [packed[i].astype(x.dtype) for i, x in enumerate(leaves)])
 
 
 def norm(tree: Tree) -> jax.Array:

@@ -42,7 +42,7 @@ def convergence(
         result: A result made with ``history=True``.
         ax: The axes.
         x: ``"steps"``, ``"value_evals"`` or ``"grad_evals"``.
-        y: ``"residual"`` or ``"value"``. By default the residual, unless ``optimal_value`` is given.
+        y: ``"residual"`` or ``"value"``. By default the value if ``optimal_value`` is given.
         optimal_value: f*, to draw f − f*. A gap below rounding is drawn at that level.
         **style: For matplotlib.
     """
@@ -104,8 +104,8 @@ def sensitivity(
         rows = rows[np.argsort(xs[rows])]
         label = ", ".join(filter(None, [style.get("label"), setting])) or None
         good = np.asarray(runs.results.success)[rows]
-        marks = {"marker": "o", "markevery": good.tolist()}
-        (line,) = ax.plot(xs[rows], ys[rows], **marks | style | {"label": label})
+        marks: dict[str, Any] = {"marker": "o", "markevery": good.tolist(), **style, "label": label}
+        (line,) = ax.plot(xs[rows], ys[rows], **marks)
         ax.scatter(xs[rows[~good]], ys[rows[~good]], marker="x", color=line.get_color())
     if np.nanmin(xs) > 0 and np.nanmax(xs) >= 10 * np.nanmin(xs):
         ax.set_xscale("log")

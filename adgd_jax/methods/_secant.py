@@ -4,7 +4,7 @@ A method supplies the rule for an ordinary step. This module deals with the step
 is undefined: the first, one that moved nothing, and one that led to a non-finite gradient.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -97,15 +97,19 @@ def guarded_step_size(
     state: History,
     init_step_size: Scalar | None,
     max_step_size: Scalar | None = None,
+    pull: Callable[[], Tree] | None = None,
 ) -> jax.Array:
-    """The rule's ``proposal`` where it is defined, and a safe step size everywhere else."""
+    """The rule's ``proposal`` where it is defined, and a safe step size everywhere else.
+
+    ``pull`` gives the direction that the params really move along, if it is not the secant's.
+    """
     previous = state.step_size
     if init_step_size is None:
         eps = _tree.epsilon(secant.params)
         init_step_size = _steps.probe_step_size(secant.s_norm, secant.y_norm, eps)
     unmoved = jax.lax.cond(
         ~secant.first & (secant.s_norm == 0),
-        lambda: _steps.unstick(previous, secant.params, secant.direction),
+        lambda: _steps.unstick(previous, secant.params, pull() if pull else secant.direction),
         lambda: previous,
     )
     blind = _steps.positive(_steps.BLIND_GROWTH * previous, previous)

@@ -73,6 +73,11 @@ def move(params: Tree, step: Tree) -> Tree:
     return jax.tree.map(of_leaf, _tree.cast_like(params, params), step)
 
 
+def next_momentum_time(time: jax.Array) -> jax.Array:
+    """Nesterov's t_{k+1}, which gives the momentum (t_k − 1)/t_{k+1}."""
+    return (1 + jnp.sqrt(1 + 4 * time**2)) / 2
+
+
 def with_momentum(
     momentum: Scalar, descent: Tree, prev_descent: Tree, params: Tree, prev_params: Tree
 ) -> Tree:

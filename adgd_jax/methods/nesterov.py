@@ -105,7 +105,7 @@ def nesterov(
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         step_size = jnp.asarray(rate).astype(state.step_size.dtype)
         time = state.momentum_time
-        next_time = (1 + jnp.sqrt(1 + 4 * time**2)) / 2
+        next_time = _steps.next_momentum_time(time)
         root = _tree.sqrt(step_size * strong_convexity)  # 1/√κ
         momentum = jnp.where(strong_convexity > 0, (1 - root) / (1 + root), (time - 1) / next_time)
 

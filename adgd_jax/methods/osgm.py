@@ -288,7 +288,8 @@ class _Rule:
         self, p: Tree, scale: jax.Array, grad_norm: jax.Array, drift: Tree
     ) -> optax.GradientTransformation:
         """The learner of the pair (P, β)."""
-        rates, units = self.learning_rate, (None, None)
+        rates = self.learning_rate
+        units: tuple[Any, Any] = None, None
         if self.untuned:
             rates = jax.tree.map(lambda size: jnp.maximum(size, scale), self.form.magnitude(p))
             lean = _tree.divide(_tree.norm(drift), scale * grad_norm)

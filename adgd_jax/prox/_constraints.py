@@ -1,5 +1,6 @@
 """Constraints. Their proximal operators are projections, which come from optax."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -23,11 +24,7 @@ def box(lower: Any, upper: Any, *, mask: Mask = None) -> Operator:
     lower = -np.inf if lower is None else as_arrays(lower)
     upper = np.inf if upper is None else as_arrays(upper)
     if not _checks.is_traced((lower, upper)):
-        fine = max((lower, upper), key=lambda t: jax.tree.structure(t).num_nodes)
-        lows, highs = (jax.tree.leaves(jax.tree.broadcast(t, fine)) for t in (lower, upper))
-        for low, high in zip(lows, highs, strict=True):
-            if not np.all(np.asarray(low) <= np.asarray(high)):
-                raise ValueError(f"The lower bound {low} must not be above the upper bound {high}.")
+        _check_order(lower, upper)
     return make(_BOX, (lower, upper), mask)
 
 
@@ -60,6 +57,16 @@ def simplex(total: Scalar = 1.0, *, mask: Mask = None) -> Operator:
     """
     _checks.in_range("total", total)
     return make(_SIMPLEX, (total,), mask)
+
+
+def _check_order(lower: Any, upper: Any) -> None:
+    """Checks lower ≤ upper, where either may hold one bound for a whole subtree of the other."""
+    if not jax.tree_util.all_leaves([lower]) and not jax.tree_util.all_leaves([upper]):
+        jax.tree.map(_check_order, lower, upper)
+        return
+    for low, high in itertools.product(jax.tree.leaves(lower), jax.tree.leaves(upper)):
+        if not np.all(np.asarray(low) <= np.asarray(high)):
+            raise ValueError(f"The lower bound {low} must not be above the upper bound {high}.")
 
 
 def _real(params: Tree) -> Tree:

@@ -22,7 +22,7 @@ class Rules(NamedTuple):
     Attributes:
         prox: ``(x, step_size)`` to argmin_z h(z) + ‖z − x‖²/(2·step_size).
         penalty: ``x`` to h(x); ``None`` for a constraint.
-        stationarity: ``(x, g)`` to the element of least norm in g + ∂h(x), if that has a closed form.
+        stationarity: ``(x, g)`` to the element of least norm in g + ∂h(x), if that is known.
     """
 
     prox: Callable[..., Tree]
@@ -178,8 +178,8 @@ def spread(parameter: Any, params: Tree) -> Tree:
         return jax.tree.map(of_subtree, parameter, params)
     except (ValueError, TypeError) as error:
         raise ValueError(
-            f"A strength or bound of shape {jax.tree.map(jnp.shape, parameter)} does not fit params "
-            f"of shape {jax.tree.map(jnp.shape, params)}."
+            f"A strength or bound of shape {jax.tree.map(jnp.shape, parameter)} does not fit "
+            f"params of shape {jax.tree.map(jnp.shape, params)}."
         ) from error
 
 

@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import types
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -60,7 +60,7 @@ def _key(value: Any, parents: tuple[int, ...] = ()) -> Hashable:
         hash(value)
     except TypeError:
         return _Keyed(id(value), value)
-    return type(value), value
+    return cast(Hashable, type(value)), value
 
 
 def _is_transparent(module: str) -> bool:
@@ -92,7 +92,9 @@ def partition(tree: Any) -> tuple[list[Any], Callable[[list[Any]], Any]]:
 
     def rebuild(arrays: list[Any]) -> Any:
         pairs = zip(arrays, fixed, strict=True)
-        return structure.unflatten([leaf if array is None else array for array, leaf in pairs])
+        return jax.tree.unflatten(
+            structure, [leaf if array is None else array for array, leaf in pairs]
+        )
 
     return [leaf if isinstance(leaf, traceable) else None for leaf in leaves], rebuild
 

@@ -16,7 +16,7 @@ _ADVICE = "Fix it with functools.partial, and run one sweep for each of its valu
 
 
 def expand(factory: Callable[..., Any], grid: Mapping[str, Any]) -> dict[str, Any]:
-    """The Cartesian product of ``grid``, first name slowest, after checking it against ``factory``."""
+    """The Cartesian product of ``grid``, first name slowest, checked against ``factory``."""
     if not callable(factory):
         raise TypeError("factory must be a function that makes a method: pass adgd, not adgd().")
     if not isinstance(grid, Mapping) or not grid:

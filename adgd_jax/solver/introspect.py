@@ -23,7 +23,7 @@ def _first_with(state: optax.OptState, field: str) -> Any:
     return next((record for record in _records(state) if field in record._fields), None)
 
 
-def cache(state: optax.OptState) -> Any:
+def cache(state: Any) -> Any:
     """The part of ``state`` whose ``value`` and ``grad`` describe the new params, if any.
 
     Only the last link of a chain knows the new params: any later one may move them.
@@ -32,8 +32,8 @@ def cache(state: optax.OptState) -> Any:
     if type(state) is tuple and state:
         return cache(state[-1])
     if "hyperparams" in fields and "inner_state" in fields:
-        return cache(state.inner_state)  # type: ignore[union-attr]
-    if "value" in fields and "grad" in fields and state.grad is not None:  # type: ignore[union-attr]
+        return cache(state.inner_state)
+    if "value" in fields and "grad" in fields and state.grad is not None:
         return state
     return None
 
@@ -41,9 +41,9 @@ def cache(state: optax.OptState) -> Any:
 def step_size(state: optax.OptState) -> jax.Array | float:
     """The scalar step size last used, or NaN if the state holds none."""
     for field in ("step_size", "learning_rate"):
-        found = getattr(_first_with(state, field), field, None)
-        if hasattr(found, "shape") and not found.shape:  # type: ignore[union-attr]
-            return found  # type: ignore[return-value]
+        found: Any = getattr(_first_with(state, field), field, None)
+        if hasattr(found, "shape") and not found.shape:
+            return found
     return jnp.nan
 
 

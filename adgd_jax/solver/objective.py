@@ -53,7 +53,7 @@ class Objective(NamedTuple):
         return Iterate(params, value, residual.astype(_tree.scalar_dtype(params)), loss, grad)
 
     def cancelled(self, point: Iterate) -> jax.Array:
-        """The size of the gradient where ∂h offsets it, which leaves its rounding in the residual."""
+        """The size of the gradient where ∂h offsets it, leaving its rounding in the residual."""
         if self.prox is None:
             return jnp.zeros_like(point.residual)
         left = _operator.stationarity(self.prox, point.params, point.grad)
@@ -77,6 +77,8 @@ def trace(
     jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
 
     def pure(params: Tree, data: Any) -> tuple[jax.Array, Any]:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, data, *jax.tree.leaves(params)))
+        return jax.tree.unflatten(
+            structure, jax.core.eval_jaxpr(jaxpr, data, *jax.tree.leaves(params))
+        )
 
     return Objective(pure, list(closed.consts), prox)
