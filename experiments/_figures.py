@@ -1,0 +1,83 @@
+"""Draws figures from plain numbers, so that saved ones can be drawn again."""
+
+import dataclasses
+import io
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from PIL import Image
+
+from experiments._style import style
+
+
+@dataclasses.dataclass
+class Panel:
+    """One pair of axes, with a logarithmic y.
+
+    Attributes:
+        title: The problem.
+        xlabel: What x is.
+        ylabel: What y is.
+        curves: For each key of ``STYLES``, its x and y.
+        ylim: The range of y to show, if not all.
+    """
+
+    title: str
+    xlabel: str
+    ylabel: str
+    curves: dict[str, tuple[Any, Any]]
+    ylim: tuple[float, float] | None = None
+
+
+def draw(panels: Sequence[Panel]) -> Figure:
+    """The panels in a grid, above one legend."""
+    columns = len(panels) if len(panels) <= 3 else 2 if len(panels) == 4 else 3
+    rows = math.ceil(len(panels) / columns)
+    width = max(7.0, min(10.5, 4.6 * columns))
+    methods = {method for panel in panels for method in panel.curves}
+    legend_columns = min(len(methods), int(width / 2.2))
+    height = 3.1 * rows + 0.24 * math.ceil(len(methods) / legend_columns) + 0.2
+    figure = Figure(figsize=(width, height), layout="constrained")
+    lines = {}
+    for number, panel in enumerate(panels, start=1):
+        lines |= _draw_panel(figure.add_subplot(rows, columns, number), panel)
+    figure.legend(
+        handles=list(lines.values()),
+        loc="outside lower center",
+        ncols=legend_columns,
+        frameon=False,
+    )
+    return figure
+
+
+def save(figure: Figure, path: Path) -> None:
+    """Writes a PNG with a palette, which is about a quarter of the size of matplotlib's own."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=100)
+    with Image.open(buffer) as image:
+        image.convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(path, optimize=True)
+
+
+def _draw_panel(ax: Axes, panel: Panel) -> dict[str, Any]:
+    ax.set_yscale("log", nonpositive="mask")
+    if panel.ylim is not None:
+        ax.set_ylim(*panel.ylim)
+    ax.set(title=panel.title, xlabel=panel.xlabel, ylabel=panel.ylabel)
+    ax.grid(color="0.92")
+    ax.locator_params(axis="x", nbins=5)
+    curves = {method: np.array(curve, float) for method, curve in panel.curves.items()}
+    # Jagged curves go beneath smooth ones, which they would hide.
+    return {
+        method: ax.plot(x, y, linewidth=1.3, zorder=3 - _jaggedness(y), **style(method))[0]
+        for method, (x, y) in curves.items()
+    }
+
+
+def _jaggedness(y: np.ndarray) -> float:
+    """The share of the steps that go up."""
+    return float(np.sum(y[1:] > y[:-1]) / len(y))
