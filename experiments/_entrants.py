@@ -45,3 +45,9 @@ def tuned(rates: Any, nesterov_rates: Any = None) -> list[Entrant]:
             rates if nesterov_rates is None else nesterov_rates,
         ),
     ]
+
+
+def tuned_strong(problem: Problem, rates: Any) -> Entrant:
+    """Nesterov's strongly convex method, with the best of ``rates``."""
+    settings = {"strong_convexity": problem.strong_convexity}
+    return Entrant("nesterov_strong_tuned", adgd_jax.nesterov, settings, rates)

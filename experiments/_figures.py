@@ -25,6 +25,7 @@ class Panel:
         ylabel: What y is.
         curves: For each key of ``STYLES``, its x and y.
         ylim: The range of y to show, if not all.
+        xscale: ``"linear"`` or ``"log"``.
     """
 
     title: str
@@ -32,6 +33,7 @@ class Panel:
     ylabel: str
     curves: dict[str, tuple[Any, Any]]
     ylim: tuple[float, float] | None = None
+    xscale: str = "linear"
 
 
 def draw(panels: Sequence[Panel]) -> Figure:
@@ -60,16 +62,17 @@ def save(figure: Figure, path: Path) -> None:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=100)
     with Image.open(buffer) as image:
-        image.convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(path, optimize=True)
+        image.convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
 
 
 def _draw_panel(ax: Axes, panel: Panel) -> dict[str, Any]:
     ax.set_yscale("log", nonpositive="mask")
     if panel.ylim is not None:
         ax.set_ylim(*panel.ylim)
-    ax.set(title=panel.title, xlabel=panel.xlabel, ylabel=panel.ylabel)
+    ax.set(title=panel.title, xlabel=panel.xlabel, ylabel=panel.ylabel, xscale=panel.xscale)
     ax.grid(color="0.92")
-    ax.locator_params(axis="x", nbins=5)
+    if panel.xscale == "linear":
+        ax.locator_params(axis="x", nbins=5)
     curves = {method: np.array(curve, float) for method, curve in panel.curves.items()}
     # Jagged curves go beneath smooth ones, which they would hide.
     return {

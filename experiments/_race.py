@@ -48,11 +48,13 @@ class Run:
         name: Its key in ``STYLES``.
         rate: Its learning rate, in words; empty if it was given none.
         history: Its iterates within the budget, as NumPy arrays.
+        sweep: The runs that it was tuned by, if it was.
     """
 
     name: str
     rate: str
     history: adgd_jax.History
+    sweep: adgd_jax.SweepResult | None = None
 
 
 def race(
@@ -67,10 +69,11 @@ def race(
 
 
 def _run(problem: Problem, entrant: Entrant, calls: int, tol: float) -> Run:
-    steps, settings, at_end = calls // entrant.calls_per_step, dict(entrant.settings), False
+    steps = calls // entrant.calls_per_step
+    settings, at_end, sweep = dict(entrant.settings), False, None
     if entrant.rates is not None:
         grid = {"learning_rate": entrant.rates} | {key: [x] for key, x in settings.items()}
-        settings, at_end = tune(problem, entrant.factory, grid, max_steps=steps, tol=tol)
+        settings, at_end, sweep = tune(problem, entrant.factory, grid, max_steps=steps, tol=tol)
     history = _history(problem.fun, entrant.factory, steps, problem.x0, problem.args, settings, tol)
     spent = np.asarray(history.value_evals)
     kept = (spent > 0) & (spent <= calls)
@@ -79,6 +82,7 @@ def _run(problem: Problem, entrant: Entrant, calls: int, tol: float) -> Run:
         entrant.name,
         f"{rate} (end of grid)" if at_end else rate,
         jax.tree.map(lambda field: np.asarray(field)[kept], history),
+        sweep,
     )
 
 

@@ -19,15 +19,17 @@ class Score:
     Attributes:
         target: The error that counts as solved.
         optimal_value: f*.
+        relative: Whether the gradient's norm is divided by the first.
     """
 
     target: float
     optimal_value: float | None = None
+    relative: bool = False
 
     def errors(self, run: Run) -> np.ndarray:
         """The error of each iterate. A gap is never below the rounding of f*."""
         if self.optimal_value is None:
-            return run.history.residual
+            return run.history.residual / (run.history.residual[0] if self.relative else 1)
         rounding = np.finfo(float).eps * abs(self.optimal_value)
         return np.maximum(run.history.value - self.optimal_value, rounding)
 
@@ -57,7 +59,8 @@ class Score:
         ylim = None
         if len(shown):
             ylim = max(shown.min(), 1e-4 * self.target * min(errors[0], 1)) / 2, 2 * shown.max()
-        ylabel = r"$\|\nabla f\|$" if self.optimal_value is None else "$f - f^*$"
+        norm = r"$\|\nabla f\| \,/\, \|\nabla f(x_0)\|$" if self.relative else r"$\|\nabla f\|$"
+        ylabel = norm if self.optimal_value is None else "$f - f^*$"
         return Panel(title, "Oracle calls", ylabel, curves, ylim)
 
     def record(

@@ -20,7 +20,7 @@ def _variants(name: str, label: str, color: str, **others: tuple[str, Any]) -> d
 
 
 _TUNED = ("tuned", "--")
-_FULL = ("full matrix", "-.")
+_FULL = ("full matrix, tuned", "-.")
 
 STYLES = {
     **_variants("gd", "GD", "#7f7f7f", tuned=_TUNED),
@@ -45,7 +45,8 @@ STYLES = {
         "#6a1b9a",
         tuned=_TUNED,
         full=_FULL,
-        guess=("tuned, f* guessed", ":"),
+        zero=("tuned, z = 0", (0, (5, 1, 1, 1, 1, 1))),
+        guess=("tuned, z too high", ":"),
     ),
     **_variants("osgm_g", "OSGM-G", "#2ca02c", tuned=_TUNED, full=_FULL),
     **_variants("osgm_h", "OSGM-H", "#e7298a", tuned=_TUNED, full=_FULL),

@@ -1,13 +1,27 @@
 """Gives a baseline its best setting."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import optax
 
 import adgd_jax
 from adgd_jax.problems import Problem
+
+
+class Tuned(NamedTuple):
+    """The outcome of `tune`.
+
+    Attributes:
+        settings: The best hyperparameters.
+        at_end: Whether one is at an end of the grid, so that a better one may lie beyond.
+        runs: The whole sweep.
+    """
+
+    settings: dict[str, float]
+    at_end: bool
+    runs: adgd_jax.SweepResult
 
 
 def powers(base: float, first: int, last: int, unit: float = 1.0) -> np.ndarray:
@@ -25,15 +39,12 @@ def tune(
     factory: Callable[..., optax.GradientTransformation],
     grid: Mapping[str, Any],
     **minimize_options: Any,
-) -> tuple[dict[str, float], bool]:
-    """The setting in ``grid`` that converges soonest, or else gets lowest.
-
-    Returns:
-        The setting, and whether it is at an end of the grid, so that a better one may lie beyond.
-    """
+) -> Tuned:
+    """The setting in ``grid`` that converges soonest, or else gets lowest."""
     runs = adgd_jax.sweep(
         problem.fun, problem.x0, factory, grid, args=problem.args, **minimize_options
     )
     best = runs.best()[0]
     varied = {name: values for name, values in grid.items() if len(values) > 1}
-    return best, any(best[name] in (min(values), max(values)) for name, values in varied.items())
+    at_end = any(best[name] in (min(values), max(values)) for name, values in varied.items())
+    return Tuned(best, at_end, runs)

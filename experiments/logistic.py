@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-import adgd_jax
 from experiments import _entrants, _fits, _race
 from experiments._figures import Panel
 from experiments._report import Command, Report
@@ -34,11 +33,10 @@ def measure(options: argparse.Namespace, report: Report) -> None:
     """Races the methods on each data set."""
     for name, note, problem in [_fits.logistic(data) for data in _fits.load(options)]:
         step, rates = 1 / problem.smoothness, powers(2, 0, 9, 1 / problem.smoothness)
-        strong = {"strong_convexity": problem.strong_convexity}
         entrants = [
             *_entrants.textbook(problem),
             *_entrants.tuned(rates),
-            _race.Entrant("nesterov_strong_tuned", adgd_jax.nesterov, strong, rates),
+            _entrants.tuned_strong(problem, rates),
             *_entrants.ADAPTIVE,
         ]
         tol = 1e-10 * _race.first_gradient_norm(problem)
