@@ -62,7 +62,10 @@ def save(figure: Figure, path: Path) -> None:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=100)
     with Image.open(buffer) as image:
-        image.convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
+        small = image.convert("RGB").quantize(128, Image.Quantize.FASTOCTREE)
+    # Quantizing averages the background with the palest edges.
+    small.putpalette([255 if level > 250 else level for level in small.getpalette() or []])
+    small.save(path, optimize=True)
 
 
 def _draw_panel(ax: Axes, panel: Panel) -> dict[str, Any]:

@@ -4,7 +4,7 @@ A call is an evaluation of the loss, with or without its gradient, or a Hessian-
 """
 
 import dataclasses
-import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -14,11 +14,14 @@ import optax
 
 import adgd_jax
 from adgd_jax.problems import Problem
+from experiments import _compiling
 from experiments._progress import progress
 from experiments._style import STYLES
 from experiments._tuning import tune
 
 Factory = Callable[..., optax.GradientTransformation]
+
+_REFERENCE_STEPS = 3000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +77,7 @@ def _run(problem: Problem, entrant: Entrant, calls: int, tol: float) -> Run:
     if entrant.rates is not None:
         grid = {"learning_rate": entrant.rates} | {key: [x] for key, x in settings.items()}
         settings, at_end, sweep = tune(problem, entrant.factory, grid, max_steps=steps, tol=tol)
-    history = _history(problem.fun, entrant.factory, steps, problem.x0, problem.args, settings, tol)
+    history = _compiling.call(_solve, problem, steps, entrant.factory, settings, tol).history
     spent = np.asarray(history.value_evals)
     kept = (spent > 0) & (spent <= calls)
     rate = f"{settings['learning_rate']:.2g}" if "learning_rate" in settings else ""
@@ -86,32 +89,27 @@ def _run(problem: Problem, entrant: Entrant, calls: int, tol: float) -> Run:
     )
 
 
-@functools.partial(jax.jit, static_argnames=("fun", "factory", "steps"))
-def _history(
-    fun: Callable[..., Any],
-    factory: Factory,
-    steps: int,
-    x0: Any,
-    args: tuple[Any, ...],
-    settings: dict[str, Any],
-    tol: float,
-) -> Any:
+def _solve(
+    fun: Any, steps: int, factory: Factory, x0: Any, args: Any, settings: Any, tol: float
+) -> adgd_jax.Result:
     method = factory(**settings)
-    return adgd_jax.minimize(
-        fun, x0, method, args=args, tol=tol, max_steps=steps, history=True
-    ).history
+    return adgd_jax.minimize(fun, x0, method, args=args, tol=tol, max_steps=steps, history=True)
 
 
 def first_gradient_norm(problem: Problem) -> float:
     """‖∇f(x₀)‖, the unit of a relative tolerance."""
-    return float(optax.tree.norm(jax.jit(jax.grad(problem.fun))(problem.x0, *problem.args)))
+    return float(_compiling.call(_gradient_norm, problem, 1, None))
 
 
-def optimal_value(problem: Problem) -> float:
-    """f*: the known one, or else what the library's default method finds."""
-    if problem.optimal_value is not None:
-        return float(problem.optimal_value)
-    result = adgd_jax.minimize(problem.fun, problem.x0, args=problem.args, tol=0.0)
-    if result.status not in (adgd_jax.Status.CONVERGED, adgd_jax.Status.STALLED):
-        print(f"f* is uncertain: the gradient's norm there is {result.residual:.1e}.")
-    return float(result.value)
+def _gradient_norm(fun: Any, steps: int, _: None, x0: Any, args: Any) -> jax.Array:
+    return optax.tree.norm(jax.grad(fun)(x0, *args))
+
+
+def solution(problem: Problem) -> tuple[Any, float]:
+    """x* and f* of a strongly convex problem, by the library's default method."""
+    # This gradient proves that f − f* is at most 1e-20.
+    tol = math.sqrt(2e-20 * problem.strong_convexity)
+    result = _compiling.call(_solve, problem, _REFERENCE_STEPS, adgd_jax.osgm_lbfgs, {}, tol)
+    if (doubt := result.residual**2 / (2 * problem.strong_convexity)) > 1e-12:
+        print(f"\nf* may be up to {doubt:.1e} too high.")
+    return result.params, float(result.value)

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import optax
 
 import adgd_jax
 from adgd_jax.problems import Problem
+from experiments import _compiling
 
 
 class Tuned(NamedTuple):
@@ -38,13 +40,33 @@ def tune(
     problem: Problem,
     factory: Callable[..., optax.GradientTransformation],
     grid: Mapping[str, Any],
-    **minimize_options: Any,
+    *,
+    max_steps: int,
+    tol: float,
 ) -> Tuned:
-    """The setting in ``grid`` that converges soonest, or else gets lowest."""
-    runs = adgd_jax.sweep(
-        problem.fun, problem.x0, factory, grid, args=problem.args, **minimize_options
-    )
+    """The setting in ``grid`` that reaches ``tol`` soonest, or else gets lowest."""
+    axes = {name: np.asarray(values, float) for name, values in grid.items()}
+    runs = _compiling.call(_sweep, problem, max_steps, factory, axes, tol)
+    runs = jax.tree.map(np.asarray, runs)
     best = runs.best()[0]
-    varied = {name: values for name, values in grid.items() if len(values) > 1}
-    at_end = any(best[name] in (min(values), max(values)) for name, values in varied.items())
-    return Tuned(best, at_end, runs)
+    varied = {name: xs for name, xs in runs.hyperparams.items() if len(axes[name]) > 1}
+    return Tuned(best, any(best[name] in (xs.min(), xs.max()) for name, xs in varied.items()), runs)
+
+
+def _sweep(
+    fun: Any, steps: int, factory: Any, x0: Any, args: Any, grid: Any, tol: float
+) -> adgd_jax.SweepResult:
+    # One run at a time, since many end early and a batch lasts as long as its slowest.
+    return adgd_jax.sweep(fun, x0, factory, grid, batch_size=1, args=args, max_steps=steps, tol=tol)
+
+
+def curvature(problem: Problem, params: jax.Array) -> float:
+    """The Hessian's greatest eigenvalue at ``params``. Near there, GD is stable below 2 over it."""
+    return float(_compiling.call(_power_iteration, problem, 50, None, params))
+
+
+def _power_iteration(fun: Any, steps: int, _: None, x0: Any, args: Any, params: Any) -> jax.Array:
+    product = jax.linearize(lambda x: jax.grad(fun)(x, *args), params)[1]
+    start = np.random.default_rng(0).standard_normal(x0.shape).astype(x0.dtype)
+    last = jax.lax.fori_loop(0, steps, lambda _, v: product(v / optax.tree.norm(v)), start)
+    return optax.tree.norm(last)

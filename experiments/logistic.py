@@ -16,7 +16,7 @@ from experiments._figures import Panel
 from experiments._report import Command, Report
 from experiments._scores import Score
 from experiments._style import STYLES
-from experiments._tuning import powers
+from experiments._tuning import curvature, powers
 
 # What the authors' programs give on mushrooms: gradients to a gap of 1e-8, and the gap after 3,000.
 _AUTHORS = {
@@ -32,7 +32,9 @@ _AUTHORS_CALLS = 3000
 def measure(options: argparse.Namespace, report: Report) -> None:
     """Races the methods on each data set."""
     for name, note, problem in [_fits.logistic(data) for data in _fits.load(options)]:
-        step, rates = 1 / problem.smoothness, powers(2, 0, 9, 1 / problem.smoothness)
+        minimizer, optimal_value = _race.solution(problem)
+        # The sweeps bracket the longest stable steps: 2 (GD) and 4/3 (Nesterov) over the curvature.
+        rates = powers(2**0.5, -3, 1, 1.85 / curvature(problem, minimizer))
         entrants = [
             *_entrants.textbook(problem),
             *_entrants.tuned(rates),
@@ -41,11 +43,11 @@ def measure(options: argparse.Namespace, report: Report) -> None:
         ]
         tol = 1e-10 * _race.first_gradient_norm(problem)
         runs = _race.race(name, problem, entrants, calls=options.calls, tol=tol)
-        score = Score(1e-8, _race.optimal_value(problem))
-        score.record(report, name, f"{note}; f* = {score.optimal_value:.10g}", runs)
+        score = Score(1e-8, optimal_value)
+        score.record(report, name, f"{note}; f* = {optimal_value:.10g}", runs)
 
         by_name = {run.name: run for run in runs}
-        _record_steps(report, name, by_name["adgd"], step)
+        _record_steps(report, name, by_name["adgd"], 1 / problem.smoothness)
         if name == "mushrooms" and options.calls == _AUTHORS_CALLS:
             rows = [_beside_authors(by_name[method], score) for method in _AUTHORS]
             report.table("authors", name, "beside the authors' own programs", rows)

@@ -22,7 +22,7 @@ def measure(options: argparse.Namespace, report: Report) -> None:
     sets = _fits.load(options)
     fits = [_fits.fit(data, problems.squared_hinge, 5 / data.features.shape[1]) for data in sets]
     for name, note, problem in fits:
-        optimal_value = _race.optimal_value(problem)
+        optimal_value = _race.solution(problem)[1]
         problem = _osgm_setup.from_unit_sphere(problem)
         guess = (optimal_value + float(problem.fun(problem.x0, *problem.args))) / 2
         rates = _osgm_setup.online_rates(problem)

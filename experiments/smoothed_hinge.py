@@ -30,7 +30,7 @@ def measure(options: argparse.Namespace, report: Report) -> None:
             ]
             title, tol = f"{name}, γ = {width:g}", 1e-8 * _race.first_gradient_norm(problem)
             runs = _race.race(title, problem, entrants, calls=options.calls, tol=tol)
-            Score(1e-6, _race.optimal_value(problem)).record(report, title, note, runs)
+            Score(1e-6, _race.solution(problem)[1]).record(report, title, note, runs)
 
 
 def main(argv: Sequence[str] | None = None) -> None:

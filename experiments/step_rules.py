@@ -21,7 +21,7 @@ _POLYAK = functools.partial(optax.polyak_sgd, max_learning_rate=math.inf)
 def measure(options: argparse.Namespace, report: Report) -> None:
     """Races the rules on each data set."""
     for name, note, problem in [_fits.logistic(data) for data in _fits.load(options)]:
-        optimal_value = _race.optimal_value(problem)
+        optimal_value = _race.solution(problem)[1]
         entrants = [
             *_entrants.BARZILAI_BORWEIN,
             _race.Entrant("polyak", _POLYAK, {"f_min": optimal_value}),

@@ -81,7 +81,7 @@ def measure(options: argparse.Namespace, report: Report) -> None:
         runs = _race.race(title, problem, entrants, calls=options.calls, tol=0.0)
         report.table("convergence", title, note, [_row(problem, score, run) for run in runs])
         panel = score.panel(title, runs)
-        panel.curves["lower_bound"] = calls, bound
+        panel.curves = {"lower_bound": (calls, bound), **panel.curves}
         panel.ylim = max(bound[-1], _RESOLVED) / 2, 10 * abs(problem.optimal_value)
         report.panel("convergence", panel)
 
