@@ -2,10 +2,23 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint test-library
+.PHONY: demo experiments test lint test-library
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m experiments.logistic
+
+# With QUICK=1 they are short, and need no network and no data folder.
+experiments: FLAGS := $(if $(filter-out 0,$(QUICK)),--quick)
+experiments: $(VENV)/.experiments
+	$(BIN)/python -m experiments.logistic $(or $(FLAGS),mushrooms covtype)
+	$(BIN)/python -m experiments.matrix_factorization $(FLAGS)
+	$(BIN)/python -m experiments.cubic $(FLAGS)
+	$(BIN)/python -m experiments.step_rules $(FLAGS)
+	$(BIN)/python -m experiments.osgm_least_squares $(FLAGS)
+	$(BIN)/python -m experiments.osgm_svm $(FLAGS)
+	$(BIN)/python -m experiments.smoothed_hinge $(FLAGS)
+	$(BIN)/python -m experiments.worst_case $(FLAGS)
+	$(BIN)/python -m experiments.cifar --model small $(FLAGS)
 
 test: lint
 	$(BIN)/python -m pytest -n 2
