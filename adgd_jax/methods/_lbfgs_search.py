@@ -19,6 +19,7 @@ class Line(NamedTuple):
     """A trial from x to x + s, where s is −tHg as rounding left it.
 
     Attributes:
+        proposal: The t that the last verdict proposed.
         step_size: t.
         promise: ⟨g, Hg⟩.
         slope: ⟨g, s⟩.
@@ -26,6 +27,7 @@ class Line(NamedTuple):
         change: f(x + s) − f(x); +∞ if the trial was not finite.
     """
 
+    proposal: jax.Array
     step_size: jax.Array
     promise: jax.Array
     slope: jax.Array
@@ -40,6 +42,7 @@ class Verdict(NamedTuple):
         accept: Whether to move there.
         informative: Whether to learn from the pair (s, y).
         restart: Whether to empty the memory.
+        enlarge: Whether γ must grow for the step to move anything.
         softening: The factor that turns y into the curvature over the part of s that was good.
         best_step_size: The t that this curvature calls for.
         next_step_size: The next t.
@@ -49,6 +52,7 @@ class Verdict(NamedTuple):
     accept: jax.Array
     informative: jax.Array
     restart: jax.Array
+    enlarge: jax.Array
     softening: jax.Array
     best_step_size: jax.Array
     next_step_size: jax.Array
@@ -68,7 +72,7 @@ def judge(line: Line, usable: jax.Array, eps: float) -> Verdict:
     whichever way it points, may promise twice what the good part of this one did. Without a pair
     the direction stays, and t alone must change.
     """
-    t, promise, slope, curvature, change = line
+    _, t, promise, slope, curvature, change = line
     descends = usable & (slope < 0) & (change < jnp.inf) & jnp.isfinite(curvature)
     accept = descends & (change <= _SUFFICIENT * slope)
     overshot = descends & ~accept
@@ -77,18 +81,20 @@ def judge(line: Line, usable: jax.Array, eps: float) -> Verdict:
     informative = descends & curved & (power > 1) & (power < _STEEPEST_POWER)
     softening = share ** jnp.where(informative, jnp.maximum(power - 2, 0), 0)
 
-    # Rounding can spoil a step, or leave nothing of it. A longer one may do, unless rejections
-    # have made it this short: then H is at fault, as it is if it points uphill.
-    spoilt = ~accept & ~informative & (slope >= -t * promise / 2)
-    restart = usable & ((spoilt & (t < 1)) | (~(promise > 0) & ~informative))
-    factor = jnp.where(accept | (spoilt & (slope >= 0)), _steps.BLIND_GROWTH, share)
+    # Rounding can spoil a step, or leave nothing of it. Then γ is too small, unless rejections have
+    # made the step this short: then H is at fault, as it is if it points uphill.
+    spoilt = usable & ~accept & ~informative & (slope >= -t * promise / 2)
+    restart = (spoilt & (line.proposal < 1)) | (usable & ~(promise > 0) & ~informative)
+    enlarge = spoilt & ~restart & (slope >= 0)
+    factor = jnp.where(accept, _steps.BLIND_GROWTH, share)
     return Verdict(
         accept=accept,
         informative=informative,
         restart=restart,
+        enlarge=enlarge,
         softening=softening,
         best_step_size=-t * slope / (softening * jnp.where(informative, curvature, 1)),
-        next_step_size=jnp.where(informative | restart, 1, _steps.positive(factor * t, t)),
+        next_step_size=jnp.where(informative | restart | enlarge, 1, _steps.positive(factor * t, t)),
         max_decrease=jnp.where(informative & overshot, -2 * share * slope, 0),
     )
 

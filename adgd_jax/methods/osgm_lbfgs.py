@@ -181,26 +181,30 @@ def _step(
     newton = _lbfgs_memory.precondition(memory, start_matrix, direction)
     promise = _tree.vdot(here.grad, newton)
     t = _lbfgs_search.step_size(state.next_step_size, state.max_decrease, promise)
-    trial = oracle.step(_tree.scale(-t, newton))
+    step = _tree.scale(-t, newton)
+    trial = oracle.step(step)
 
     s, y = _tree.subtract(trial.params, here.params), _tree.subtract(trial.grad, here.grad)
     slope, curvature, overlap, mirrored = _tree.vdots(
         (here.grad, s), (s, y), (s, memory.prev_grad_change), (memory.prev_step, y)
     )
-    line = _lbfgs_search.Line(t, promise, slope, curvature, oracle.change(here, trial))
+    change = oracle.change(here, trial)
+    line = _lbfgs_search.Line(state.next_step_size, t, promise, slope, curvature, change)
     verdict = _lbfgs_search.judge(line, oracle.usable, oracle.eps)
     weights = _conjugation(verdict, curvature, overlap, mirrored)
-    verdict, weights = _tree.together((verdict, weights))
 
     def combined(weight: jax.Array, new: Tree, old: Tree) -> Tree:
         new = jax.tree.map(lambda x: jnp.where(verdict.informative, x, 0), new)
         return _tree.cast_like(_tree.add_scaled(_tree.scale(weight, new), -weights.old, old), old)
 
-    s = combined(weights.step, s, memory.prev_step)
+    # D learns from the step that was meant: a coordinate that rounding held still would otherwise
+    # seem infinitely stiff, and never move again.
+    meant = _tree.apply(lambda made, meant: jnp.where(made == 0, meant, made), s, step)
+    s, meant = (combined(weights.step, z, memory.prev_step) for z in (s, meant))
     y = combined(weights.grad_change, y, memory.prev_grad_change)
     memory = _lbfgs_memory.push(memory, s, y, verdict.informative)
     log_diagonal, learner_state = _online.learn(
-        lambda u: _lbfgs_diagonal.misfit(u, s, y),
+        lambda u: _lbfgs_diagonal.misfit(u, meant, y),
         state.log_diagonal,
         learner,
         state.learner_state,
@@ -272,5 +276,7 @@ def _next_scale(
     mean = jnp.where(state.mean_scale > 0, state.mean_scale, short)
     mean *= (short / mean) ** _SMOOTHING
     scale = jnp.where(quadratic, jnp.clip(verdict.best_step_size * state.scale, short, long), mean)
-    keep = verdict.informative & (scale > 0) & jnp.isfinite(scale + mean)
+    scale = jnp.where(verdict.enlarge, _steps.BLIND_GROWTH * state.scale, scale)
+    mean = jnp.where(verdict.enlarge, state.mean_scale, mean)
+    keep = (verdict.informative | verdict.enlarge) & (scale > 0) & jnp.isfinite(scale + mean)
     return _tree.where(keep, (scale, mean), (state.scale, state.mean_scale))
