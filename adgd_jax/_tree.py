@@ -15,9 +15,7 @@ import optax
 Tree = Any
 Scalar = float | jax.Array
 
-# From this many entries on, skipping a pass over the data is worth a branch.
-_LARGE = 2**14
-# From this many on, a running sum is slower than a pairwise one, and loses too many digits.
+# From this many entries on, a running sum is slower than a pairwise one, and loses too many digits.
 _PAIRWISE = 2**12
 
 
@@ -130,38 +128,69 @@ def together(scalars: Tree) -> Tree:
 
 def norm(tree: Tree) -> jax.Array:
     """The 2-norm. It is not finite if an entry is not."""
-    return _norm_of(lambda: tree, tree)
+    return distances((tree, None))[0]
 
 
 def distance(a: Tree, b: Tree) -> jax.Array:
     """‖a − b‖, without storing the difference."""
-    return _norm_of(lambda: subtract(a, b), a)
+    return distances((a, b))[0]
 
 
-def _norm_of(build: Callable[[], Tree], like: Tree) -> jax.Array:
-    """The norm of ``build()``, summed again at a safe scale if the squares left the range.
+def distances(*pairs: tuple[Tree, Tree]) -> tuple[jax.Array, ...]:
+    """‖a − b‖ for each of several pairs of like trees; ‖a‖ where b is ``None``.
 
-    Each pass builds the tree anew, so that XLA fuses it into the sum and allocates nothing.
+    Squares that leave the floating-point range are summed at another scale. For small trees all
+    three scales share one pass; large ones get a second pass if they need it.
     """
-    dtype = scalar_dtype(like)
+    if optax.tree.size(pairs[0][0]) < _PAIRWISE:
+        return _small_norms(tuple(_difference(*pair) for pair in pairs))
+    return tuple(_large_distance(*pair) for pair in pairs)
+
+
+def _difference(a: Tree, b: Tree) -> Tree:
+    dtype = scalar_dtype(a)
+    tree = a if b is None else subtract(a, b)
+    return apply(lambda x: x.astype(jnp.promote_types(x.dtype, dtype)), tree)
+
+
+def _scales(dtype: jnp.dtype) -> tuple[float, float, float]:
+    """The sum of squares below which digits are lost, and the factors that scale up and down."""
     exponent = jnp.finfo(dtype).maxexp
+    return 2.0 ** (-0.55 * exponent), 2.0 ** round(0.7 * exponent), 2.0 ** round(-0.55 * exponent)
 
-    def sum_of_squares(factor: jax.Array | None = None) -> jax.Array:
-        tree = apply(lambda x: x.astype(jnp.promote_types(x.dtype, dtype)), build())
-        tree = tree if factor is None else scale(factor, tree)
-        return vdot(tree, tree).astype(dtype)
 
-    squares = sum_of_squares()
-    too_small, too_large = squares < 2.0 ** (-0.55 * exponent), jnp.isinf(squares)
+@jax.custom_jvp
+def _small_norms(trees: tuple[Tree, ...]) -> tuple[jax.Array, ...]:
+    least, up, down = _scales(scalar_dtype(trees))
+    scaled = [scale(factor, tree) for tree in trees for factor in (1.0, up, down)]
+    sums = vdots(*zip(scaled, scaled, strict=True))
+
+    def root(plain: jax.Array, raised: jax.Array, lowered: jax.Array) -> jax.Array:
+        beyond = jnp.where(plain < least, jnp.sqrt(raised) / up, jnp.sqrt(lowered) / down)
+        return jnp.where((plain < least) | jnp.isinf(plain), beyond, jnp.sqrt(plain))
+
+    return tuple(map(root, sums[0::3], sums[1::3], sums[2::3]))
+
+
+@_small_norms.defjvp
+def _small_norms_jvp(primals: Any, tangents: Any) -> Any:
+    norms = _small_norms(*primals)
+    units = [scale(divide(1, n), tree) for n, tree in zip(norms, *primals, strict=True)]
+    return norms, tuple(map(vdot, units, *tangents))
+
+
+def _large_distance(a: Tree, b: Tree) -> jax.Array:
+    """Each pass takes the difference anew, so that XLA fuses it and allocates nothing."""
+    least, up, down = _scales(scalar_dtype(a))
+    tree = _difference(a, b)
+    squares = vdot(tree, tree)
 
     def rescaled() -> jax.Array:
-        up, down = 2.0 ** round(0.7 * exponent), 2.0 ** round(-0.55 * exponent)
-        factor = jnp.where(too_small, up, jnp.where(too_large, down, jnp.ones((), dtype)))
-        return sqrt(sum_of_squares(factor)) / factor
+        factor = jnp.where(squares < least, up, down).astype(squares.dtype)
+        tree = scale(factor, _difference(a, b))
+        return sqrt(vdot(tree, tree)) / factor
 
-    if optax.tree.size(like) < _LARGE:
-        return rescaled()
-    return jax.lax.cond(too_small | too_large, rescaled, lambda: sqrt(squares))
+    return jax.lax.cond((squares < least) | jnp.isinf(squares), rescaled, lambda: sqrt(squares))
 
 
 def sqrt(x: jax.Array) -> jax.Array:

@@ -73,11 +73,10 @@ def backtrack(
 
 def empty_search(method: str, params: Tree) -> dict[str, Any]:
     """The initial values of the fields that every search method keeps."""
-    dtype = _tree.scalar_dtype(params)
     return {
         **_oracle.empty_cache(method, params),
-        "step_size": jnp.zeros((), dtype),
-        "next_step_size": jnp.zeros((), dtype),
+        "step_size": _tree.scalar_zero(params),
+        "next_step_size": _tree.scalar_zero(params),
         "calibrated": jnp.zeros((), bool),
     }
 

@@ -85,8 +85,7 @@ def measure(updates: Tree, state: History, params: Tree, extra_args: Mapping[str
     raw = extra_args.get("grad")
     params = _tree.cast_like(params, state.prev_params)
     grad = _tree.cast_like(updates if raw is None else raw, params)
-    s_norm = _tree.distance(params, state.prev_params)
-    y_norm = _tree.distance(grad, state.prev_grad)
+    s_norm, y_norm = _tree.distances((params, state.prev_params), (grad, state.prev_grad))
     usable = jnp.isfinite(s_norm) & jnp.isfinite(y_norm) & value_is_finite(extra_args)
     return Secant(params, grad, updates, s_norm, y_norm, state.count == 0, usable)
 

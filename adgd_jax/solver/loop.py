@@ -112,11 +112,9 @@ class Loop:
         watch = run.watch
         lost = ~watch.best.finite | ~(watch.params_norm <= stopping.escape_radius(self.x0))
         stalled = stopping.stalled(watch, run.steps)
-        status = jnp.select(
-            [self.converged(run), lost | (stalled & watch.saw_non_finite), stalled],
-            [int(Status.CONVERGED), int(Status.NON_FINITE), int(Status.STALLED)],
-            int(Status.MAX_STEPS),
-        )
+        status = jnp.where(stalled, int(Status.STALLED), int(Status.MAX_STEPS))
+        status = jnp.where(lost | (stalled & watch.saw_non_finite), int(Status.NON_FINITE), status)
+        status = jnp.where(self.converged(run), int(Status.CONVERGED), status)
         return _tree.where(self._arrived(run), run.point, watch.best), status.astype(jnp.int32)
 
     def _arrived(self, run: Run) -> jax.Array:

@@ -152,9 +152,7 @@ def _minimize(
     run = loop.solve(loop.start(*_resume(method, x0, state), history_size))
     run = jax.lax.stop_gradient(run)
     point, status = loop.outcome(run)
-    last_params = _tree.where(
-        _tree.every(jnp.isfinite, run.point.params), run.point.params, point.params
-    )
+    last_params = _tree.where(jnp.isfinite(run.watch.params_norm), run.point.params, point.params)
 
     evals = run.evals
     if _is_inexact(introspect.cache(run.opt_state), point.loss):

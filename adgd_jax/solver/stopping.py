@@ -68,9 +68,10 @@ def observe(watch: Watch, old: Iterate, new: Iterate, floor_norm: jax.Array) -> 
     """The watch after a step from ``old`` to ``new``."""
     eps = _tree.epsilon(new.params)
     value_eps = max(_tree.epsilon(new.value), float(jnp.finfo(new.residual.dtype).eps))
-    params_norm = _tree.norm(new.params)
+    params_norm, moved, turned = _tree.distances(
+        (new.params, None), (new.params, old.params), (new.grad, old.grad)
+    )
     size = jnp.maximum(params_norm, floor_norm)
-    moved = _tree.distance(new.params, old.params)
     finite = new.finite & jnp.isfinite(params_norm)
 
     lowest = watch.lowest_value
@@ -83,7 +84,7 @@ def observe(watch: Watch, old: Iterate, new: Iterate, floor_norm: jax.Array) -> 
     quiet = ~finite | (above <= value_eps**0.75 * unit) | (moved <= eps**0.75 * size)
     level = jnp.abs(new.value - old.value) <= value_eps**0.75 * unit
 
-    curvature = _tree.distance(new.grad, old.grad) / moved
+    curvature = turned / moved
     measured = jnp.isfinite(curvature)
     return Watch(
         best=_tree.where(finite & better, new, watch.best),
