@@ -18,9 +18,11 @@ class Report:
     tables: dict[str, list[dict]] = dataclasses.field(default_factory=dict)
     figures: dict[str, list[Panel]] = dataclasses.field(default_factory=dict)
 
-    def table(self, name: str, problem: str, note: str, rows: Rows) -> None:
+    def table(
+        self, name: str, problem: str, note: str, rows: Rows, float_format: str = ".1e"
+    ) -> None:
         """Prints one problem's rows, and adds them to the table ``name``."""
-        print(f"\n{problem}: {note}\n\n{format_table(rows)}", flush=True)
+        print(f"\n{problem}: {note}\n\n{format_table(rows, float_format)}", flush=True)
         self.tables.setdefault(name, []).extend({"problem": problem, **row} for row in rows)
 
     def panel(self, name: str, panel: Panel) -> None:

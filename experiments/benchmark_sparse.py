@@ -1,14 +1,12 @@
 """Times a value and gradient on sparse data: against SciPy, and against dense storage.
 
-Run as ``python -m experiments.benchmark_sparse``. All times are warm, the least of interleaved
-repeats, and include the call from Python.
+All times are warm, the least of interleaved repeats, and include the call from Python.
 """
 
 import argparse
 import functools
-import sys
-import time
-from collections.abc import Callable
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,12 +14,14 @@ import numpy as np
 import scipy.sparse
 
 from adgd_jax import problems
-from experiments import datasets
-
-Call = Callable[[], Any]
+from experiments import _cli, datasets
+from experiments._progress import progress
+from experiments._report import Report
+from experiments._timing import Call, least_times
 
 L2 = 1e-4
 BATCH = 64
+DTYPES = ("float64", "float32")
 DENSITIES = (0.02, 0.05, 0.1, 0.15, 0.2, 0.4)
 
 
@@ -64,80 +64,64 @@ def compiled_call(problem: problems.Problem, x: np.ndarray) -> Call:
     return functools.partial(jax.jit(evaluate).lower(*inputs).compile(), *inputs)
 
 
-def race(calls: list[Call], repeats: int) -> list[float]:
-    """The least time of each call. Calls take turns, each running a few times to fill the cache."""
-    best = [np.inf] * len(calls)
-    for _ in range(repeats):
-        for index, call in enumerate(calls):
-            for _ in range(3):
-                start = time.perf_counter()
-                jax.block_until_ready(call())
-                best[index] = min(best[index], time.perf_counter() - start)
-    return best
-
-
 def point(shape: int | tuple[int, ...], dtype: str) -> np.ndarray:
     """Parameters at which the margins take both signs."""
     return np.random.default_rng(0).normal(scale=0.3, size=shape).astype(dtype)
 
 
-def against_scipy(names: list[str], repeats: int) -> None:
-    """Prints our time over that of SciPy's fastest form, having checked that they agree."""
-    print(
-        f"{'data':12} {'loss':14} {'dtype':8} {'ours, µs':>9} {'SciPy, µs':>10} ratio  compile, s"
-    )
-    for data in map(datasets.load, names):
-        for loss in LOSSES:
-            for dtype in ("float64", "float32"):
-                features = scipy.sparse.csr_array(data.features, dtype=dtype)
-                x = point(features.shape[1], dtype)
-                problem = getattr(problems, loss)(features, data.labels, L2, storage="sparse")
-                start = time.perf_counter()
-                call = compiled_call(problem, x)
-                compile_time = time.perf_counter() - start
-                peers = scipy_calls(loss, features, data.labels, x)
-                for actual, expected in zip(call(), peers[0](), strict=True):
-                    np.testing.assert_allclose(actual, expected, atol=1e-3 * np.abs(expected).max())
-                ours, *theirs = race([call, *peers], repeats)
-                print(
-                    f"{data.name:12} {loss:14} {dtype:8} {ours * 1e6:9.0f} "
-                    f"{min(theirs) * 1e6:10.0f} {ours / min(theirs):5.2f} {compile_time:11.2f}"
-                )
+def against_scipy(data: datasets.Dataset, turns: int) -> list[dict[str, Any]]:
+    """Our time over that of SciPy's fastest form, having checked that they agree."""
+    rows = []
+    for loss, dtype in progress(list(itertools.product(LOSSES, DTYPES)), data.name, " ".join):
+        features = scipy.sparse.csr_array(data.features, dtype=dtype)
+        x = point(features.shape[1], dtype)
+        call = compiled_call(
+            getattr(problems, loss)(features, data.labels, L2, storage="sparse"), x
+        )
+        peers = scipy_calls(loss, features, data.labels, x)
+        for actual, expected in zip(call(), peers[0](), strict=True):
+            np.testing.assert_allclose(actual, expected, atol=1e-3 * np.abs(expected).max())
+        ours, *theirs = least_times([call, *peers], turns, repeats=3)
+        times = {"ours, ms": 1e3 * ours, "SciPy, ms": 1e3 * min(theirs)}
+        rows.append({"loss": loss, "dtype": dtype, **times, "ratio": ours / min(theirs)})
+    return rows
 
 
-def against_dense(repeats: int, shape: tuple[int, int] = (10_000, 200)) -> None:
-    """Prints the time of sparse storage over that of dense, which the storage rule rests on."""
-    print(f"Sparse over dense storage: logistic loss, random {shape[0]:,} x {shape[1]} matrices")
-    print(f"{'density':>7} {'float64':>8} {'float32':>8} {f'float32, vmap of {BATCH}':>20}")
+def against_dense(density: float, shape: tuple[int, int], turns: int) -> dict[str, Any]:
+    """The time of sparse storage over that of dense, which the storage rule rests on."""
     rng = np.random.default_rng(0)
     labels = rng.integers(2, size=shape[0])
-    points = point(shape[1], "float64"), point(shape[1], "float32")
-    for density in DENSITIES:
-        features = scipy.sparse.csr_array(rng.normal(size=shape) * (rng.random(shape) < density))
-        ratios = []
-        for x in (*points, point((BATCH, shape[1]), "float32")):
-            build = functools.partial(problems.logistic, features.astype(x.dtype), labels, L2)
-            calls = [compiled_call(build(storage=storage), x) for storage in ("sparse", "dense")]
-            sparse, dense = race(calls, repeats if x.ndim == 1 else 1 + repeats // 20)
-            ratios.append(sparse / dense)
-        print(f"{density:7.0%} {ratios[0]:8.2f} {ratios[1]:8.2f} {ratios[2]:20.2f}")
+    features = scipy.sparse.csr_array(rng.normal(size=shape) * (rng.random(shape) < density))
+    points = {dtype: point(shape[1], dtype) for dtype in DTYPES}
+    points[f"float32, vmap of {BATCH}"] = point((BATCH, shape[1]), "float32")
+    row: dict[str, Any] = {"nonzero": f"{density:.0%}"}
+    for name, x in points.items():
+        build = functools.partial(problems.logistic, features.astype(x.dtype), labels, L2)
+        calls = [compiled_call(build(storage=storage), x) for storage in ("sparse", "dense")]
+        sparse, dense = least_times(calls, turns if x.ndim == 1 else 1 + turns // 20, repeats=3)
+        row[name] = sparse / dense
+    return row
 
 
-def main() -> None:
-    """Runs both comparisons."""
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument(
-        "data", nargs="*", default=["w8a", "a9a"], help="names or LIBSVM files (default: w8a a9a)"
-    )
-    parser.add_argument("--repeats", type=int, default=60, help="turns of each call (default: 60)")
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    try:
-        against_scipy(options.data, options.repeats)
-    except (datasets.DataError, ValueError) as error:
-        sys.exit(f"error: {error}")
-    print()
-    against_dense(options.repeats)
+def measure(options: argparse.Namespace) -> None:
+    """Prints and saves both tables."""
+    names = options.data or (["digits"] if options.quick else ["w8a", "a9a"])
+    turns, shape = (2, (500, 50)) if options.quick else (60, (10_000, 200))
+    report = Report()
+    for data in map(datasets.load, names):
+        report.table("scipy", data.name, data.note, against_scipy(data, turns), ".2f")
+    densities = DENSITIES[:1] if options.quick else DENSITIES
+    rows = [against_dense(density, shape, turns) for density in progress(densities, "storage")]
+    note = f"logistic loss, generated {shape[0]:,} x {shape[1]} matrices"
+    report.table("storage", "Sparse over dense storage", note, rows, ".2f")
+    report.save(options.output)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Runs the benchmark."""
+    parser = _cli.Parser("benchmark_sparse", __doc__)
+    parser.add_argument("data", nargs="*", help="names or LIBSVM files (default: w8a a9a)")
+    parser.run(measure, argv)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,143 @@
+"""What the library costs beyond the gradient: an update, a step of minimize, and a sweep.
+
+Each figure is a ratio of least warm times within one run, so run it on an idle machine.
+"""
+
+import argparse
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import adgd_jax
+from adgd_jax.problems import Problem
+from experiments import _cli, datasets
+from experiments._progress import progress
+from experiments._report import Report
+from experiments._timing import Call, least_times, seconds
+
+STEPS = 300
+GRID = {"alpha": np.linspace(0.2, 0.55, 8), "growth": np.linspace(0.5, 1.2, 8)}
+
+
+def row(measure: str, ours: float, peer: str, theirs: float) -> dict[str, Any]:
+    """One line of the table."""
+    times = {"ours, ms": 1e3 * ours, "peer": peer, "peer, ms": 1e3 * theirs}
+    return {"measure": measure, **times, "ratio": ours / theirs}
+
+
+def updater(method: optax.GradientTransformation, size: int) -> Call:
+    """Each call is an ``update`` and ``apply_updates``, with the params and the state donated."""
+
+    @jax.jit(donate_argnums=0)
+    def step(carry: Any, grad: jax.Array) -> Any:
+        updates, state = method.update(grad, carry[1], carry[0])
+        return optax.apply_updates(carry[0], updates), state
+
+    params, *grads = jax.random.normal(jax.random.key(0), (3, size), "float32")
+    carry = params, method.init(params)
+
+    def call() -> Any:
+        nonlocal carry
+        grads.reverse()
+        carry = step(carry, grads[0])
+        return carry
+
+    return call
+
+
+def update_cost(size: int) -> dict[str, Any]:
+    """AdGD's update against Adam's."""
+    calls = [updater(method, size) for method in (adgd_jax.adgd(), optax.adam(1e-3))]
+    ours, adam = least_times(calls, turns=30, repeats=2)
+    return row(f"update of {size:,} float32 parameters", ours, "optax.adam", adam)
+
+
+def solve(problem: Problem, method: optax.GradientTransformation, tol: float | None) -> Any:
+    """`STEPS` steps of ``method``, or fewer if it converges."""
+    options: dict[str, Any] = {"args": problem.args, "tol": tol, "max_steps": STEPS}
+    return adgd_jax.minimize(problem.fun, problem.x0, method, **options)
+
+
+def step_cost(problem: Problem) -> dict[str, Any]:
+    """A step of `minimize`, with its default tolerance, against the gradient alone."""
+
+    @jax.jit
+    def scan(x0: jax.Array, args: Any) -> Any:
+        def step(x: jax.Array, _: None) -> Any:
+            value, grad = jax.value_and_grad(problem.fun)(x, *args)
+            return x - 0.1 * grad, value
+
+        return jax.lax.scan(step, x0, length=STEPS)
+
+    calls = [lambda: solve(problem, adgd_jax.adgd(), None), lambda: scan(problem.x0, problem.args)]
+    ours, bare = least_times(calls, turns=20)
+    steps = int(calls[0]().steps)
+    name = f"step of minimize with AdGD, {problem.x0.dtype}"
+    return row(name, ours / steps, "scanned value_and_grad", bare / STEPS)
+
+
+def sweep_cost(problem: Problem) -> dict[str, Any]:
+    """A sweep against the same runs in turn, by one compiled solve."""
+    traces = []
+
+    def fun(*arguments: Any) -> jax.Array:
+        traces.append(None)
+        return problem.fun(*arguments)
+
+    def together() -> adgd_jax.SweepResult:
+        options: dict[str, Any] = {"args": problem.args, "tol": 0.0, "max_steps": STEPS}
+        return adgd_jax.sweep(fun, problem.x0, adgd_jax.adgd, GRID, **options)
+
+    @jax.jit
+    def alone(alpha: jax.Array, growth: jax.Array, args: Any) -> Any:
+        method = adgd_jax.adgd(alpha=alpha, growth=growth)
+        return adgd_jax.minimize(
+            problem.fun, problem.x0, method, args=args, tol=0.0, max_steps=STEPS
+        )
+
+    first_call = seconds(together)
+    runs = together()
+    settings = list(zip(*runs.hyperparams.values(), strict=True))
+    ours, in_turn = least_times([together, lambda: [alone(*s, problem.args) for s in settings]], 3)
+    print(
+        f"The sweep compiled {len(traces)} time(s), in {first_call - ours:.1f} s; its runs took "
+        f"{jnp.min(runs.results.steps)} to {jnp.max(runs.results.steps)} steps."
+    )
+    return row(f"sweep of {len(settings)} float32 runs", ours, "the solves in turn", in_turn)
+
+
+def measure(options: argparse.Namespace) -> None:
+    """Prints and saves the table."""
+    data = datasets.load("digits" if options.quick else "mushrooms")
+
+    def fit(dtype: str) -> Problem:
+        l2 = 0.25 / len(data.labels)
+        return adgd_jax.problems.logistic(data.features.astype(dtype), data.labels, l2)
+
+    def in_float64() -> dict[str, Any]:
+        with jax.enable_x64():
+            return step_cost(fit("float64"))
+
+    parts = {
+        "update": lambda: update_cost(10**5 if options.quick else 10**7),
+        "step in float32": lambda: step_cost(fit("float32")),
+        "step in float64": in_float64,
+        "sweep": lambda: sweep_cost(fit("float32")),
+    }
+    rows = [parts[name]() for name in progress(list(parts), "speed")]
+    report = Report()
+    report.table("speed", f"Logistic regression on {data.name}", data.note, rows, ".3f")
+    report.save(options.output)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Runs the benchmark."""
+    _cli.Parser("benchmark_speed", __doc__).run(measure, argv, x64=False)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,43 @@
+"""The benchmarks run on bundled data, and their counts are right. Their times are not tested."""
+
+import csv
+import math
+
+import pytest
+
+from experiments import benchmark_osgm, benchmark_prox, benchmark_sparse, benchmark_speed
+
+
+@pytest.fixture
+def tables(tmp_path):
+    def run(module):
+        module.main(["--quick", "--output", str(tmp_path)])
+        return {
+            path.stem: list(csv.DictReader(path.read_text(encoding="utf-8").splitlines()))
+            for path in tmp_path.glob("*/*.csv")
+        }
+
+    return run
+
+
+def test_the_speed_benchmarks_sweep_compiles_once(tables, capsys, monkeypatch):
+    monkeypatch.setattr(benchmark_speed, "STEPS", 10)
+    assert len(tables(benchmark_speed)["speed"]) == 4
+    assert "compiled 1 time(s)" in capsys.readouterr().out
+
+
+def test_untuned_osgm_is_within_twice_its_best_rate(tables):
+    for row in tables(benchmark_osgm)["least_squares"]:
+        assert int(row["untuned"]) <= 2 * int(row["best swept"])
+
+
+def test_the_proximal_default_needs_fewer_calls_than_fista(tables):
+    found = tables(benchmark_prox)
+    ratios = [int(row["adproxgd_accel"]) / int(row["FISTA"]) for row in found["calls"]]
+    assert max(ratios) < 0.7
+    assert float(found["ratios"][0]["adproxgd_accel"]) == pytest.approx(math.prod(ratios) ** 0.5)
+    assert all(float(row["worst error"]) < 1e-2 for row in found["path"])
+
+
+def test_the_sparse_benchmark_agrees_with_scipy_for_each_loss_and_dtype(tables):
+    assert len({(row["loss"], row["dtype"]) for row in tables(benchmark_sparse)["scipy"]}) == 4
