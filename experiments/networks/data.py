@@ -56,7 +56,7 @@ def digits(limit: int | None = None) -> Data:
 def generated(count: int) -> Data:
     """A stand-in for CIFAR-10: noisy images, ``count`` in each set, whose class is their tint."""
     rng = np.random.default_rng(0)
-    tints = rng.normal(_MEAN, 8, (10, 1, 1, 3))
+    tints = rng.normal(_MEAN, 32, (10, 1, 1, 3))
 
     def draw() -> Split:
         labels = rng.integers(10, size=count, dtype=np.int32)
@@ -79,7 +79,7 @@ def augment(images: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A random crop of each image padded with black, mirrored half of the time."""
     count, margin = len(images), (_PADDING, _PADDING)
     padded = np.pad(images, ((0, 0), margin, margin, (0, 0)))
-    crops = sliding_window_view(padded, images.shape[1:], axis=(1, 2, 3))  # type: ignore[call-overload]
+    crops = sliding_window_view(padded, images.shape[1:], axis=(1, 2, 3))
     top, left = rng.integers(2 * _PADDING + 1, size=(2, count))
     images = crops[np.arange(count), top, left, 0]
     mirrored = rng.random(count) < 0.5

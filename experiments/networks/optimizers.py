@@ -1,6 +1,7 @@
 """The optimisers that are compared, and their settings."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -46,55 +47,66 @@ class Contender:
 
     Attributes:
         label: Its name in tables and figures.
+        color: The key of ``STYLES`` whose colour it takes.
         family: Builds the transformation.
         settings: The family's numeric arguments.
         schedule: A key of `SCHEDULES`.
+        dashes: Its line style.
         swept: Whether ``settings["rate"]`` is only where a search for the best rate starts.
         halved: Whether it trains for half the epochs, to match the others' gradients.
     """
 
     label: str
+    color: str
     family: Family
     settings: dict[str, float] = dataclasses.field(default_factory=dict)
     schedule: str = "constant"
+    dashes: str = "-"
     swept: bool = False
     halved: bool = False
 
+
+_Cosine = functools.partial(Contender, schedule="cosine")
+_Drops = functools.partial(Contender, schedule="drops")
 
 # The paper's comparison, and optax's tuning-free methods.
 PAPER = {
     **{
         f"adsgd-{alpha:g}-{growth:g}": Contender(
-            f"AdSGD, α = {alpha:g}, γ = {growth:g}", _adsgd, {"alpha": alpha, "growth": growth}
+            f"AdSGD, α = {alpha:g}, γ = {growth:g}",
+            color,
+            _adsgd,
+            {"alpha": alpha, "growth": growth},
+            dashes=dashes,
         )
-        for alpha in (1.0, 0.5)
-        for growth in (0.02, 0.1, 1.0)
+        for alpha, color in ((1.0, "adsgd"), (0.5, "adproxgd"))
+        for growth, dashes in ((0.02, "-"), (0.1, "--"), (1.0, ":"))
     },
-    "sgd": Contender("SGD, two drops", _sgd, {"rate": 0.2}, "drops"),
-    "sgd-momentum": Contender("SGD, momentum, two drops", _sgd_momentum, {"rate": 0.1}, "drops"),
-    "adam": Contender("Adam", _adam, {"rate": 1e-3}),
-    "prodigy": Contender("Prodigy", optax.contrib.prodigy),
-    "dog": Contender("DoG", optax.contrib.dog),
+    "sgd": _Drops("SGD, drops", "sgd", _sgd, {"rate": 0.2}),
+    "sgd-momentum": _Drops("SGD, momentum, drops", "sgd_momentum", _sgd_momentum, {"rate": 0.1}),
+    "adam": Contender("Adam", "adam", _adam, {"rate": 1e-3}),
+    "prodigy": Contender("Prodigy", "prodigy", optax.contrib.prodigy),
+    "dog": Contender("DoG", "dog", optax.contrib.dog),
 }
 
 # The recommended setting of adsgd, against baselines that are tuned and given the same help.
 TUNED = {
-    "adsgd-cosine": Contender("AdSGD, Nesterov, cosine", _adsgd_nesterov, {}, "cosine"),
-    "adsgd-cosine-half": Contender(
-        "AdSGD, Nesterov, cosine, half the epochs", _adsgd_nesterov, {}, "cosine", halved=True
+    "adsgd-cosine": _Cosine("AdSGD, Nesterov, cosine", "adsgd", _adsgd_nesterov),
+    "adsgd-cosine-half": _Cosine(
+        "AdSGD, Nesterov, cosine, half", "adsgd", _adsgd_nesterov, dashes="--", halved=True
     ),
-    "sgd-swept": Contender("SGD", _sgd, {"rate": 0.4}, swept=True),
-    "sgd-cosine": Contender("SGD, cosine", _sgd, {"rate": 0.8}, "cosine", swept=True),
-    "prodigy-cosine": Contender("Prodigy, cosine", optax.contrib.prodigy, {}, "cosine"),
+    "sgd-swept": Contender("SGD", "sgd", _sgd, {"rate": 0.4}, dashes="--", swept=True),
+    "sgd-cosine": _Cosine("SGD, cosine", "sgd", _sgd, {"rate": 0.8}, swept=True),
+    "prodigy-cosine": _Cosine("Prodigy, cosine", "prodigy", optax.contrib.prodigy),
 }
 
 # Further checks, which run only when they are asked for.
 EXTRA = {
-    "adsgd-nesterov": Contender("AdSGD, Nesterov", _adsgd_nesterov),
-    "sgd-nesterov-cosine": Contender(
-        "SGD, Nesterov, cosine", _sgd_nesterov, {"rate": 0.2}, "cosine", swept=True
+    "adsgd-nesterov": Contender("AdSGD, Nesterov", "adsgd", _adsgd_nesterov, dashes=":"),
+    "sgd-nesterov-cosine": _Cosine(
+        "SGD, Nesterov, cosine", "sgd_momentum", _sgd_nesterov, {"rate": 0.2}, swept=True
     ),
-    "adam-cosine": Contender("Adam, cosine", _adam, {"rate": 0.016}, "cosine", swept=True),
+    "adam-cosine": _Cosine("Adam, cosine", "adam", _adam, {"rate": 0.016}, swept=True),
 }
 
 CONTENDERS = PAPER | TUNED | EXTRA

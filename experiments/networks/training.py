@@ -52,9 +52,9 @@ class Trainer:
 
         outline = nnx.eval_shape(lambda: self._build(nnx.Rngs(0)))
         self.parameter_count = optax.tree.size(nnx.state(outline, nnx.Param))
-        self._training_graph = nnx.split(outline, nnx.Param, nnx.BatchStat)[0]
+        self._training_graph = nnx.graphdef(outline)
         outline.eval()
-        self._testing_graph = nnx.split(outline, nnx.Param, nnx.BatchStat)[0]
+        self._testing_graph = nnx.graphdef(outline)
 
         jit = functools.partial(jax.jit, out_shardings=self._everywhere)
         self.step = jit(self._step, static_argnames="family", donate_argnames="state")
@@ -62,8 +62,8 @@ class Trainer:
 
     def init(self, contender: Contender, seed: int) -> TrainState:
         """The state before the first step, on every device."""
-        _, params, stats = nnx.split(self._build(nnx.Rngs(seed)), nnx.Param, nnx.BatchStat)
-        params, stats = nnx.to_pure_dict(params), nnx.to_pure_dict(stats)
+        model = self._build(nnx.Rngs(seed))
+        params, stats = _arrays(model, nnx.Param), _arrays(model, nnx.BatchStat)
         opt_state = contender.family(1.0, **contender.settings).init(params)
         # Copies, since some optimisers keep the very arrays of params, and a step donates both.
         state = jax.tree.map(np.array, TrainState(params, stats, opt_state))
@@ -134,7 +134,7 @@ class Trainer:
         def loss_and_stats(params: Any) -> tuple[jax.Array, Any]:
             model = nnx.merge(self._training_graph, params, state.stats)
             losses = optax.softmax_cross_entropy_with_integer_labels(model(inputs), labels)
-            return losses.mean(), nnx.to_pure_dict(nnx.state(model, nnx.BatchStat))
+            return losses.mean(), _arrays(model, nnx.BatchStat)
 
         (loss, stats), grads = jax.value_and_grad(loss_and_stats, has_aux=True)(state.params)
         optimizer = optax.with_extra_args_support(family(factor, **settings))
@@ -153,3 +153,8 @@ class Trainer:
         inputs, labels = self._spread(batch)
         logits = nnx.merge(self._testing_graph, params, stats)(inputs)
         return jnp.sum(logits.argmax(axis=-1) == labels)
+
+
+def _arrays(model: nnx.Module, kind: type[nnx.Variable]) -> Any:
+    """The variables of one kind, as nested dicts of arrays."""
+    return nnx.to_pure_dict(nnx.state(model, kind))
