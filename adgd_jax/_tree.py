@@ -161,7 +161,10 @@ def _scales(dtype: jnp.dtype) -> tuple[float, float, float]:
 
 @jax.custom_jvp
 def _small_norms(trees: tuple[Tree, ...]) -> tuple[jax.Array, ...]:
-    least, up, down = _scales(scalar_dtype(trees))
+    dtype = scalar_dtype(trees)
+    least, *factors = _scales(dtype)
+    # For a scalar leaf and a constant c, XLA would turn (cx)² into c²x², and c² is out of range.
+    up, down = jax.lax.optimization_barrier([jnp.asarray(factor, dtype) for factor in factors])
     scaled = [scale(factor, tree) for tree in trees for factor in (1.0, up, down)]
     sums = vdots(*zip(scaled, scaled, strict=True))
 
