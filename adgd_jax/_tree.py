@@ -87,6 +87,17 @@ def every(predicate: Callable[..., jax.Array], *trees: Tree) -> jax.Array:
     return functools.reduce(jnp.logical_and, map(jnp.all, leaves), jnp.asarray(True))
 
 
+def all_finite(tree: Tree) -> jax.Array:
+    """Whether every entry is finite, in one pass over all the small leaves of one shape."""
+    if any(jnp.size(leaf) >= _PAIRWISE for leaf in jax.tree.leaves(tree)):
+        return every(jnp.isfinite, tree)
+    faults: dict[Any, list[jax.Array]] = {}
+    for leaf in jax.tree.leaves(tree):
+        fault = (~jnp.isfinite(leaf)).astype("float32")
+        faults.setdefault(jax.typeof(fault), []).append(fault)
+    return jnp.asarray(sum(sum(_sums(tuple(alike))) for alike in faults.values()) == 0)
+
+
 def vdot(a: Tree, b: Tree) -> jax.Array:
     """The real inner product Re⟨a, b⟩."""
     terms = jax.tree.leaves(apply(lambda x, y: jnp.sum(jnp.real(jnp.conj(x) * y)), a, b))
@@ -165,7 +176,12 @@ def _small_norms(trees: tuple[Tree, ...]) -> tuple[jax.Array, ...]:
     least, *factors = _scales(dtype)
     # For a scalar leaf and a constant c, XLA would turn (cx)² into c²x², and c² is out of range.
     up, down = jax.lax.optimization_barrier([jnp.asarray(factor, dtype) for factor in factors])
-    scaled = [scale(factor, tree) for tree in trees for factor in (1.0, up, down)]
+
+    def sizes(factor: float, tree: Tree) -> Tree:
+        # Without the minimum, XLA would square the constant factor first, out of range.
+        return jax.tree.map(lambda x: jnp.minimum(factor * jnp.abs(x), jnp.finfo(x.dtype).max), tree)
+
+    scaled = [sizes(factor, tree) for tree in trees for factor in (1.0, up, down)]
     sums = vdots(*zip(scaled, scaled, strict=True))
 
     def root(plain: jax.Array, raised: jax.Array, lowered: jax.Array) -> jax.Array:

@@ -38,7 +38,7 @@ def learn(
     )
     new = optax.apply_updates(learned, updates), new_state
     floats = [x for x in jax.tree.leaves(new) if jnp.issubdtype(_tree.dtype_of(x), jnp.inexact)]
-    keeps = informative & _tree.every(jnp.isfinite, floats)
+    keeps = informative & _tree.all_finite(floats)
     return _tree.where(keeps, new, (learned, learner_state))
 
 

@@ -23,7 +23,7 @@ class Point(NamedTuple):
     @property
     def finite(self) -> jax.Array:
         """Whether every entry is finite."""
-        return _tree.every(jnp.isfinite, self)
+        return _tree.all_finite(self)
 
 
 class Oracle(NamedTuple):
@@ -60,11 +60,13 @@ class Oracle(NamedTuple):
         change to a non-finite point is +∞.
         """
         s = _tree.subtract(end.params, start.params)
-        slopes = _tree.vdot(start.grad, s), _tree.vdot(end.grad, s)
+        *slopes, moved, size = _tree.vdots(
+            (start.grad, s), (end.grad, s), (s, s), (start.params, start.params)
+        )
         trapezoid = slopes[0] / 2 + slopes[1] / 2
         difference = end.value - start.value
         rounding = self.eps**0.75 * jnp.abs(start.value)
-        short = _tree.vdot(s, s) <= self.eps * _tree.vdot(start.params, start.params)
+        short = moved <= self.eps * size
         unexplained = (difference < jnp.minimum(*slopes)) | (difference > jnp.maximum(*slopes))
         noise = (difference == 0) | (short & unexplained)
         clipped = jnp.clip(trapezoid, difference - rounding, difference + rounding)
