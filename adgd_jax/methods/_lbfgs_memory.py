@@ -18,6 +18,9 @@ import jax.numpy as jnp
 from adgd_jax import _tree
 from adgd_jax._tree import Tree
 
+# Below this many entries, a product written as a sum runs about as fast and compiles much faster.
+_SMALL = 2**12
+
 
 class Memory(NamedTuple):
     """A ring buffer of curvature pairs.
@@ -103,10 +106,12 @@ def _project(rows: Tree, vector: Tree, like: jax.Array) -> jax.Array:
     """The real inner product of each row with ``vector``, in the dtype of ``like``."""
 
     def of_leaf(matrix: jax.Array, x: jax.Array) -> jax.Array:
+        x = jnp.conj(x).astype(matrix.dtype)
+        if matrix.size < _SMALL:
+            return jnp.sum(matrix * x[None], axis=range(1, matrix.ndim)).real
         # On an explicit mesh, JAX must be told where a sum over a sharded axis goes.
         sharding: Any = jax.typeof(matrix).sharding
         whole = sharding.update(spec=jax.P()) if any(sharding.spec) else None
-        x = jnp.conj(x).astype(matrix.dtype)
         return jnp.tensordot(matrix, x, x.ndim, precision="highest", out_sharding=whole).real
 
     terms = jax.tree.leaves(jax.tree.map(of_leaf, rows, vector))
@@ -115,7 +120,11 @@ def _project(rows: Tree, vector: Tree, like: jax.Array) -> jax.Array:
 
 def _combine(weights: jax.Array, rows: Tree) -> Tree:
     """The sum of the rows, with real ``weights``."""
-    return jax.tree.map(
-        lambda matrix: jnp.tensordot(weights.astype(matrix.dtype), matrix, 1, precision="highest"),
-        rows,
-    )
+
+    def of_leaf(matrix: jax.Array) -> jax.Array:
+        column = weights.astype(matrix.dtype)
+        if matrix.size < _SMALL:
+            return jnp.sum(jnp.expand_dims(column, range(1, matrix.ndim)) * matrix, axis=0)
+        return jnp.tensordot(column, matrix, 1, precision="highest")
+
+    return jax.tree.map(of_leaf, rows)

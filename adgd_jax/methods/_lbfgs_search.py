@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from adgd_jax import _tree
 from adgd_jax.methods import _steps
 
 # Armijo's constant: the share of the decrease that the slope promises which a trial must deliver.
@@ -73,10 +74,11 @@ def judge(line: Line, usable: jax.Array, eps: float) -> Verdict:
     the direction stays, and t alone must change.
     """
     _, t, promise, slope, curvature, change = line
-    descends = usable & (slope < 0) & (change < jnp.inf) & jnp.isfinite(curvature)
+    descends = usable & (slope < 0) & (change < jnp.inf) & (jnp.abs(curvature) < jnp.inf)
     accept = descends & (change <= _SUFFICIENT * slope)
+    descends, accept, change = _tree.together((descends, accept, change))
     overshot = descends & ~accept
-    power, share = _interpolate(line, overshot)
+    power, share = _interpolate(slope, curvature, change, overshot)
     curved = curvature > -(eps**0.75) * slope
     informative = descends & curved & (power > 1) & (power < _STEEPEST_POWER)
     softening = share ** jnp.where(informative, jnp.maximum(power - 2, 0), 0)
@@ -87,28 +89,35 @@ def judge(line: Line, usable: jax.Array, eps: float) -> Verdict:
     restart = (spoilt & (line.proposal < 1)) | (usable & ~(promise > 0) & ~informative)
     enlarge = spoilt & ~restart & (slope >= 0)
     factor = jnp.where(accept, _steps.BLIND_GROWTH, share)
-    return Verdict(
+    verdict = Verdict(
         accept=accept,
         informative=informative,
         restart=restart,
         enlarge=enlarge,
         softening=softening,
         best_step_size=-t * slope / (softening * jnp.where(informative, curvature, 1)),
-        next_step_size=jnp.where(informative | restart | enlarge, 1, _steps.positive(factor * t, t)),
+        next_step_size=jnp.where(
+            informative | restart | enlarge, 1, _steps.positive(factor * t, t)
+        ),
         max_decrease=jnp.where(informative & overshot, -2 * share * slope, 0),
     )
+    return _tree.together(verdict)
 
 
-def _interpolate(line: Line, overshot: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _interpolate(
+    slope: jax.Array, curvature: jax.Array, change: jax.Array, overshot: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """Fits f(x + τs) − f(x) = ⟨g, s⟩τ + cτᵖ to a trial that overshot; gives p and the best τ.
 
     Unlike a cubic, this is exact on a quartic wall as well as on a parabola. Below p = 2 it takes
     the parabola's τ, or the point where the two tangents cross if that is nearer.
     """
-    excess = jnp.where(overshot, line.change - line.slope, 1)
-    power = jnp.where(overshot, line.curvature, 2) / excess
+    c = jnp.where(overshot, change - slope, 1)
+    descent, power = _tree.together(
+        (jnp.where(overshot, -slope, 1) / c, jnp.where(overshot, curvature, 2) / c)
+    )
     convex = jnp.maximum(power, 2)
-    share = (jnp.where(overshot, -line.slope, 1) / (convex * excess)) ** (1 / (convex - 1))
+    share = (descent / convex) ** (1 / (convex - 1))
     crossing = 1 - 1 / jnp.where((power > 1) & (power < 2), power, jnp.inf)
     share = jnp.clip(jnp.minimum(share, crossing), _LEAST_SHARE, _LARGEST_SHARE)
     return power, jnp.where(overshot & (share > 0), share, _RETREAT)

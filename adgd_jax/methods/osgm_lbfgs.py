@@ -191,7 +191,7 @@ def _step(
     change = oracle.change(here, trial)
     line = _lbfgs_search.Line(state.next_step_size, t, promise, slope, curvature, change)
     verdict = _lbfgs_search.judge(line, oracle.usable, oracle.eps)
-    weights = _conjugation(verdict, curvature, overlap, mirrored)
+    weights = _tree.together(_conjugation(verdict, curvature, overlap, mirrored))
 
     def combined(weight: jax.Array, new: Tree, old: Tree) -> Tree:
         new = jax.tree.map(lambda x: jnp.where(verdict.informative, x, 0), new)
@@ -273,10 +273,10 @@ def _next_scale(
     which lies between the two.
     """
     short = 1 / inverse_short
-    mean = jnp.where(state.mean_scale > 0, state.mean_scale, short)
-    mean *= (short / mean) ** _SMOOTHING
+    weight = jnp.where(state.mean_scale > 0, _SMOOTHING, 1)
+    mean = jnp.where(state.mean_scale > 0, state.mean_scale, 1) ** (1 - weight) * short**weight
     scale = jnp.where(quadratic, jnp.clip(verdict.best_step_size * state.scale, short, long), mean)
     scale = jnp.where(verdict.enlarge, _steps.BLIND_GROWTH * state.scale, scale)
     mean = jnp.where(verdict.enlarge, state.mean_scale, mean)
     keep = (verdict.informative | verdict.enlarge) & (scale > 0) & jnp.isfinite(scale + mean)
-    return _tree.where(keep, (scale, mean), (state.scale, state.mean_scale))
+    return _tree.together(_tree.where(keep, (scale, mean), (state.scale, state.mean_scale)))
