@@ -179,7 +179,9 @@ def _small_norms(trees: tuple[Tree, ...]) -> tuple[jax.Array, ...]:
 
     def sizes(factor: float, tree: Tree) -> Tree:
         # Without the minimum, XLA would square the constant factor first, out of range.
-        return jax.tree.map(lambda x: jnp.minimum(factor * jnp.abs(x), jnp.finfo(x.dtype).max), tree)
+        return jax.tree.map(
+            lambda x: jnp.minimum(factor * jnp.abs(x), jnp.finfo(x.dtype).max), tree
+        )
 
     scaled = [sizes(factor, tree) for tree in trees for factor in (1.0, up, down)]
     sums = vdots(*zip(scaled, scaled, strict=True))

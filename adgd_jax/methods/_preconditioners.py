@@ -100,7 +100,7 @@ def _apply_full(matrix: jax.Array, grad: Tree) -> Tree:
 
 def _magnitude_full(matrix: jax.Array) -> jax.Array:
     roots = _tree.sqrt(jnp.abs(jnp.diag(matrix)))
-    return jnp.outer(roots, roots)
+    return jnp.maximum(jnp.outer(roots, roots), jnp.abs(matrix))
 
 
 FORMS = {

@@ -131,6 +131,6 @@ def _simplex_stationarity(params: Tree, grad: Tree, total: Scalar) -> Tree:
     return jax.tree.map(lambda g, count: count * (g - level), grad, counts(level))
 
 
-_BOX = Rules(_box, stationarity=_box_stationarity)
+_BOX = Rules(_box, stationarity=_box_stationarity, signed=True)
 _BALL = Rules(_l2_ball, stationarity=_l2_ball_stationarity)
 _SIMPLEX = Rules(_simplex, stationarity=_simplex_stationarity)

@@ -23,11 +23,13 @@ class Rules(NamedTuple):
         prox: ``(x, step_size)`` to argmin_z h(z) + ‖z − x‖²/(2·step_size).
         penalty: ``x`` to h(x); ``None`` for a constraint.
         stationarity: ``(x, g)`` to the element of least norm in g + ∂h(x), if that is known.
+        signed: Whether its parameters may be negative.
     """
 
     prox: Callable[..., Tree]
     penalty: Callable[..., Any] | None = None
     stationarity: Callable[..., Tree] | None = None
+    signed: bool = False
 
 
 @jax.tree_util.register_dataclass
@@ -49,9 +51,13 @@ class Operator:
 
     def penalty(self, params: Tree) -> jax.Array:
         """h(params). For a constraint it is zero: feasibility is not checked."""
-        if self._rules.penalty is None:
-            return _tree.scalar_zero(params)
-        return jnp.asarray(self._rules.penalty(self._select(params), *self._parameters))
+        value = _tree.scalar_zero(params)
+        if self._rules.penalty is not None:
+            value = jnp.asarray(self._rules.penalty(self._select(params), *self._parameters))
+        if self._rules.signed:
+            return value
+        # A traced strength could not be refused, so it must not give a plausible solution.
+        return jnp.where(_tree.every(lambda x: x >= 0, self._parameters), value, jnp.nan)
 
     def _select(self, tree: Tree) -> Tree:
         """``tree`` in at least float32, with ``None`` for the leaves that h does not apply to."""
@@ -106,7 +112,7 @@ def custom(
     """
     if not callable(prox) or not (penalty is None or callable(penalty)):
         raise TypeError("prox and penalty must be functions: pass their data as args=(...).")
-    return make(Rules(prox, penalty), tuple(args), mask)
+    return make(Rules(prox, penalty, signed=True), tuple(args), mask)
 
 
 def check_operator(prox: Any) -> None:

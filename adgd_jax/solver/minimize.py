@@ -93,7 +93,7 @@ def minimize(
         "prox": getattr(method, "prox", None) if prox is None else prox,
         "tol": tol,
         "max_steps": max_steps,
-        "state": state,
+        "state": state.state if isinstance(state, Result) else state,
     }
     return compilation.call(_minimize, static, dynamic)
 

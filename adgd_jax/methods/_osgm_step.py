@@ -1,0 +1,218 @@
+"""The state of `osgm` and its step: try, measure, learn, then accept or stay."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adgd_jax import _checks, _tree
+from adgd_jax._tree import Scalar, Tree
+from adgd_jax.methods import _online, _oracle, _osgm_rates, _preconditioners, _steps, _surrogates
+from adgd_jax.methods._oracle import Oracle, Point
+from adgd_jax.methods._surrogates import Trial
+
+_LARGEST_MOMENTUM = 0.9995
+# What is left of P and λ after a trial too wild to learn from.
+_RETREAT = 0.25
+# With a measured rate, f(x) − z counts for at most this many times λ‖g‖².
+_LARGEST_GAP = 10.0
+
+
+class MomentumState(NamedTuple):
+    """The learned momentum β, the state of its learner, and the previous params."""
+
+    momentum: jax.Array
+    momentum_learner_state: optax.OptState
+    prev_params: Tree
+
+
+class OSGMState(NamedTuple):
+    """The state of `osgm`.
+
+    Attributes:
+        count: The number of steps from a finite point, accepted or not.
+        value: The loss at the new params; infinite before the first step.
+        grad: Its gradient there.
+        value_evals: The evaluations of the loss that the method has made.
+        grad_evals: The evaluations of its gradient; a Hessian-vector product counts as one of each.
+        preconditioner: P, for the next step.
+        learner_state: The state of its learner.
+        step_size: A scalar P, as last used; ``None`` for a diagonal or a matrix.
+        scale: λ, a running estimate of the inverse curvature.
+        calibrated: Whether a curvature has been measured yet.
+        lower_bound: z, as the heuristic has lowered it.
+        heavy_ball: The `MomentumState`, or ``None``.
+    """
+
+    count: jax.Array  # type: ignore[assignment]
+    value: jax.Array
+    grad: Tree
+    value_evals: jax.Array
+    grad_evals: jax.Array
+    preconditioner: Tree
+    learner_state: optax.OptState
+    step_size: jax.Array | None
+    scale: jax.Array
+    calibrated: jax.Array
+    lower_bound: jax.Array
+    heavy_ball: MomentumState | None
+
+
+class _Findings(NamedTuple):
+    """What a trial showed.
+
+    Attributes:
+        change: f(x⁺) − f(x).
+        better: Whether the monotone oracle accepts it.
+        tame: Whether it is finite, and close enough to learn from.
+        blind: Whether the gradient norm has nothing to teach: it is flat, or beyond the bowl.
+        scale: The new λ.
+        calibrated: Whether λ rests on a measured curvature.
+    """
+
+    change: jax.Array
+    better: jax.Array
+    tame: jax.Array
+    blind: jax.Array
+    scale: jax.Array
+    calibrated: jax.Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Rule:
+    """The arguments of `osgm` that a step depends on."""
+
+    surrogate: Callable[[Trial], jax.Array]
+    form: _preconditioners.Form
+    learning_rate: Scalar | None
+    learner: optax.GradientTransformation | None
+    monotone: bool
+    lower_bound: Scalar | None
+    project: Callable[[Tree], Tree] | None
+    momentum_learning_rate: Scalar
+
+    @property
+    def untuned(self) -> bool:
+        """Whether the online rate is measured."""
+        return self.learning_rate is None and self.learner is None
+
+    def step(self, oracle: Oracle, direction: Tree, state: OSGMState) -> tuple[Tree, Any]:
+        """The updates and the new state."""
+        here, ball, first = oracle.here, state.heavy_ball, state.count == 0
+        params_norm, grad_norm = _tree.distances((here.params, None), (here.grad, None))
+        probe = _steps.probe_step_size(params_norm, grad_norm, _tree.epsilon(here.params))
+        state = state._replace(scale=jnp.where(first, probe, state.scale))
+        drift = ball and _tree.subtract(
+            here.params, _tree.where(first, here.params, ball.prev_params)
+        )
+
+        def displacement(p: Tree, beta: jax.Array | None) -> Tree:
+            step = _tree.scale(-1.0, self.form.apply(p, direction))
+            return step if beta is None else _tree.add_scaled(step, beta, drift)
+
+        learned = state.preconditioner, ball and ball.momentum
+        step = displacement(*learned)
+        probing = jnp.where(~state.calibrated & self.untuned, state.scale, 0)
+        trial = oracle.step(_tree.add_scaled(step, -probing, direction))
+        found = self._examine(oracle, trial, grad_norm, state)
+        lower_bound, gap = self._gap(oracle, state, found.scale * grad_norm * grad_norm)
+        views = []
+
+        def surrogate(learned: Any) -> jax.Array:
+            offset = _tree.subtract(displacement(*learned), step)
+            views.append(Trial(here, grad_norm, gap, oracle, trial, found.change, offset))
+            return self._loss(views[-1], found)
+
+        (p, beta), learner_states = _online.learn(
+            surrogate,
+            learned,
+            self._learner(state.preconditioner, found.scale, grad_norm, drift),
+            (state.learner_state, ball and ball.momentum_learner_state),
+            informative=found.tame & (found.calibrated | (not self.untuned)),
+        )
+        p = _tree.cast_like(_tree.scale(jnp.where(found.tame, 1, _RETREAT), p), p)
+        if ball is not None:
+            p = self.form.non_negative(p)
+            ball = MomentumState(
+                jnp.clip(beta, 0, _LARGEST_MOMENTUM), learner_states[1], here.params
+            )
+        return _oracle.finish(
+            oracle,
+            oracle.choose(found.better if self.monotone else found.change < jnp.inf, trial),
+            state,
+            1 + views[-1].used_grad,
+            preconditioner=p if self.project is None else self.project(p),
+            learner_state=learner_states[0],
+            step_size=None if state.step_size is None else state.preconditioner,
+            scale=found.scale,
+            calibrated=found.calibrated,
+            lower_bound=lower_bound,
+            heavy_ball=ball,
+        )
+
+    def _examine(
+        self, oracle: Oracle, trial: Point, grad_norm: jax.Array, state: OSGMState
+    ) -> _Findings:
+        here = oracle.here
+        change = oracle.change(here, trial)
+        new_grad_norm, s_norm, y_norm = _tree.distances(
+            (trial.grad, None), (trial.params, here.params), (trial.grad, here.grad)
+        )
+        tame = (change < jnp.inf) & jnp.isfinite(_tree.divide(new_grad_norm, grad_norm) ** 2)
+        scale = _osgm_rates.next_scale(state.scale, state.calibrated, s_norm, y_norm)
+        scale = jnp.where(
+            tame, jnp.where(grad_norm > 0, scale, state.scale), _RETREAT * state.scale
+        )
+
+        flat = self.untuned & (jnp.abs(new_grad_norm - grad_norm) <= oracle.eps * grad_norm)
+        better = change < 0
+        if self.surrogate is _surrogates.gradient_norm:
+            better = jnp.where(flat, better, (new_grad_norm < grad_norm) & (change < jnp.inf))
+        return _Findings(
+            change=change,
+            better=better,
+            tame=tame,
+            blind=flat | (~better & (change > 0)),
+            scale=_steps.positive(scale, state.scale),
+            calibrated=state.calibrated | (tame & (y_norm > 0)),
+        )
+
+    def _loss(self, trial: Trial, found: _Findings) -> jax.Array:
+        loss = self.surrogate(trial)
+        _checks.scalar_loss(loss, "surrogate")
+        if self.untuned and self.surrogate is _surrogates.gradient_norm:
+            return jnp.where(found.blind, _surrogates.hypergradient(trial) / found.scale, loss)
+        return loss
+
+    def _gap(
+        self, oracle: Oracle, state: OSGMState, estimate: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """z and f(x) − z. The ``estimate`` stands in where that is unknown or lost to rounding."""
+        if self.lower_bound is None:
+            return state.lower_bound, estimate
+        value = oracle.here.value
+        z = jnp.where(state.count == 0, self.lower_bound, state.lower_bound).astype(value.dtype)
+        z = jnp.where(value < z, value - jnp.minimum(5 * (z - value), 1), z)
+        gap = jnp.where(value - z > oracle.eps**0.75 * jnp.abs(value), value - z, estimate)
+        return z, jnp.minimum(gap, _LARGEST_GAP * estimate) if self.untuned else gap
+
+    def _learner(
+        self, p: Tree, scale: jax.Array, grad_norm: jax.Array, drift: Tree
+    ) -> optax.GradientTransformation:
+        """The learner of the pair (P, β)."""
+        rates = self.learning_rate
+        units: tuple[Any, Any] = None, None
+        if self.untuned:
+            rates = jax.tree.map(lambda size: jnp.maximum(size, scale), self.form.magnitude(p))
+            lean = 0.0 if drift is None else _tree.divide(_tree.norm(drift), scale * grad_norm)
+            unit = 1 / (1 + lean**2)  # The share of the step that P, and not momentum, made.
+            # These two have no dimension, so their gradients have that of a curvature.
+            if self.surrogate in (_surrogates.ratio, _surrogates.gradient_norm):
+                unit *= scale
+            units = unit, unit / scale
+        first = self.learner or _osgm_rates.adagrad(rates, scale.dtype, units[0])
+        second = _osgm_rates.adagrad(self.momentum_learning_rate, scale.dtype, units[1])
+        return _online.pair(first, second)

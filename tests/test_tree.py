@@ -1,0 +1,30 @@
+"""Norms of pytrees, against Python's own overflow-safe `math.hypot`."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from adgd_jax import _tree
+
+
+@pytest.mark.parametrize("length", [3, 5000], ids=["one pass", "two passes"])
+def test_a_norm_is_right_wherever_it_is_representable(length):
+    both = jax.jit(lambda x: (_tree.norm([x, 1j * x[:1]]), _tree.distance(x, -x)))
+    for size in [0.0, 1e-35, 1e-20, 1e-10, 1.0, 1e10, 1e20, 1e35, np.inf, np.nan]:
+        x = np.float32(size) * np.linspace(1, 2, length, dtype=np.float32)
+        expected = math.hypot(*x, x[0]), 2 * math.hypot(*x)
+        if np.isfinite(size):
+            np.testing.assert_allclose(both(x), expected, rtol=1e-5)
+        else:
+            assert not np.any(np.isfinite(both(x)))
+
+
+@pytest.mark.parametrize("length", [4, 4900])
+def test_the_derivative_of_a_norm_is_the_unit_vector_or_zero(length):
+    derivative = jax.jit(jax.grad(_tree.norm))
+    for size in [1e-25, 1.0, 1e25]:
+        np.testing.assert_allclose(derivative(jnp.full(length, size)), length**-0.5, rtol=1e-4)
+    np.testing.assert_array_equal(derivative(jnp.zeros(length)), 0)
