@@ -270,13 +270,15 @@ def _next_scale(
     """γ and its running mean, from the newest pair's two Barzilai-Borwein steps under D.
 
     On a quadratic, γ times the best t along the last trial is the step of conjugate gradients,
-    which lies between the two.
+    which lies between the two. Without a pair, γ changes only to get past rounding.
     """
-    short = 1 / inverse_short
-    weight = jnp.where(state.mean_scale > 0, _SMOOTHING, 1)
-    mean = jnp.where(state.mean_scale > 0, state.mean_scale, 1) ** (1 - weight) * short**weight
-    scale = jnp.where(quadratic, jnp.clip(verdict.best_step_size * state.scale, short, long), mean)
-    scale = jnp.where(verdict.enlarge, _steps.BLIND_GROWTH * state.scale, scale)
-    mean = jnp.where(verdict.enlarge, state.mean_scale, mean)
-    keep = (verdict.informative | verdict.enlarge) & (scale > 0) & jnp.isfinite(scale + mean)
-    return _tree.together(_tree.where(keep, (scale, mean), (state.scale, state.mean_scale)))
+    short, known = 1 / inverse_short, state.mean_scale > 0
+    weight = jnp.where(known, _SMOOTHING, 1)
+    mean = jnp.where(known, state.mean_scale, 1) ** (1 - weight) * short**weight
+    conjugate = jnp.clip(verdict.best_step_size * state.scale, short, long)
+    learned = jnp.where(quadratic, conjugate, mean)
+    guessed = jnp.where(verdict.enlarge, _steps.BLIND_GROWTH * state.scale, state.scale)
+    guessed = jnp.where(verdict.restart, state.mean_scale, guessed)
+    scale = _steps.positive(jnp.where(verdict.informative, learned, guessed), state.scale)
+    mean = _steps.positive(jnp.where(verdict.informative, mean, 0), state.mean_scale)
+    return _tree.together((scale, mean))
