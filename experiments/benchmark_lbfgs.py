@@ -1,0 +1,170 @@
+"""Compares ``osgm_lbfgs`` with SciPy's L-BFGS-B, ``optax.lbfgs`` and this library's other methods.
+
+Run as ``python -m experiments.benchmark_lbfgs``. A run ends when the gradient's norm has fallen by
+1e6, in float64. Every evaluation of the objective is a call, and an unsolved run counts as 5,000.
+"""
+
+import argparse
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+import adgd_jax
+from experiments import _cli
+from experiments._progress import progress
+from experiments.benchmarks import lbfgs_report, lbfgs_second_set, lbfgs_solvers, lbfgs_suite
+from experiments.benchmarks.lbfgs_solvers import (
+    OPTAX,
+    OTHERS,
+    OURS,
+    SCIPY,
+    SOLVERS,
+    Counter,
+    Outcomes,
+)
+
+Suite = dict[str, lbfgs_suite.Builder]
+
+PARTS = {
+    "calls": "count the calls on the main suite",
+    "second": "count them on the second set: as it is and rescaled, in float64 and float32",
+    "time": "time whole solves of the main suite on dense data, warm and from cold",
+    "scaling": "measure the time and memory of a step in high dimension",
+}
+REDUCTIONS = {"float64": 1e-6, "float32": 1e-4}
+
+
+def count_calls(suite: Suite, solvers: Sequence[str]) -> Outcomes:
+    """The outcome of each solver on each problem of the main suite."""
+    counter = functools.cache(lambda name, fun: Counter(SOLVERS[name], fun))
+    outcomes: Outcomes = {}
+    for label in progress(list(suite), "calls"):
+        problem = suite[label]("auto")
+        outcomes[label] = {
+            name: counter(name, problem.fun).run(problem, REDUCTIONS["float64"]) for name in solvers
+        }
+    return outcomes
+
+
+def count_second_set(only: Sequence[str] | None) -> dict[str, Outcomes]:
+    """The outcomes on the second set, for each precision and each choice of units."""
+    solvers = {OURS: lbfgs_solvers.ours(adgd_jax.osgm_lbfgs(), hasty=True), SCIPY: SOLVERS[SCIPY]}
+    groups: dict[str, Outcomes] = {}
+    for dtype, reduction in REDUCTIONS.items():
+        with jax.enable_x64(dtype == "float64"):
+            cases = lbfgs_second_set.cases()
+            for label in progress(only or list(cases), f"second set, {dtype}"):
+                variants = lbfgs_second_set.variants(cases[label])
+                fun = variants["plain"].fun
+                counters = {name: Counter(solver, fun) for name, solver in solvers.items()}
+                for units, problem in variants.items():
+                    row = {name: c.run(problem, reduction) for name, c in counters.items()}
+                    groups.setdefault(f"{units} {dtype}", {})[label] = row
+    return groups
+
+
+def time_solves(suite: Suite) -> dict[str, Any]:
+    """The seconds of the first and of a warm solve, with one dense objective for every solver."""
+    times: dict[str, Any] = {}
+    for label in progress(list(suite), "time"):
+        problem = suite[label]("dense")
+        tol = lbfgs_solvers.tolerance(problem, REDUCTIONS["float64"])
+        calls: dict[str, Any] = {
+            name: functools.partial(SOLVERS[name](problem.fun, None), problem.x0, problem.args, tol)
+            for name in (OURS, SCIPY, OPTAX)
+        }
+        if not times:  # The first solves of a process also import and initialise things.
+            for name in calls:
+                SOLVERS[name](lambda x: jnp.sum(jnp.cosh(x)), None)(jnp.ones(3), (), 1e-3)
+        times[label] = lbfgs_solvers.race(calls, repeats=7)
+    return times
+
+
+def measure_steps(sizes: Sequence[int]) -> list[dict[str, Any]]:
+    """The milliseconds of a step on a diagonal quadratic, and its memory in copies of x."""
+    methods = {
+        OURS: adgd_jax.osgm_lbfgs(),
+        "osgm_lbfgs 10": adgd_jax.osgm_lbfgs(10),
+        OPTAX: optax.lbfgs(),
+    }
+    runs = [(name, size) for name in methods for size in sizes]
+    return [
+        {"method": name, "size": size, **_measure_step(methods[name], size)}
+        for name, size in progress(runs, "scaling", lambda run: run[0])
+    ]
+
+
+def _measure_step(method: Any, size: int, steps: int = 10) -> dict[str, float]:
+    x, weights = jnp.ones(size), jnp.logspace(-3, 0, size)
+    carry = x.copy(), jax.jit(method.init)(x)
+    scan = jax.jit(functools.partial(_scan, method, steps), donate_argnums=0)
+    compiled: Any = scan.lower(carry, weights).compile()
+
+    def advance() -> Any:
+        nonlocal carry
+        carry = compiled(carry, weights)
+        return carry
+
+    return {
+        "ms a step": 1e3 * lbfgs_solvers.race({"scan": advance}, 3)["scan"]["warm"] / steps,
+        "state": sum(leaf.nbytes for leaf in jax.tree.leaves(carry[1])) / x.nbytes,
+        "temporaries": compiled.memory_analysis().temp_size_in_bytes / x.nbytes,
+    }
+
+
+def _scan(method: Any, steps: int, carry: Any, weights: jax.Array) -> Any:
+    def loss(x: jax.Array) -> jax.Array:
+        return jnp.sum(weights * x**2)
+
+    def step(carry: Any, _: None) -> Any:
+        x, state = carry
+        value, grad = optax.value_and_grad_from_state(loss)(x, state=state)
+        updates, state = method.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        return (optax.apply_updates(x, updates), state), None
+
+    return jax.lax.scan(step, carry, length=steps)[0]
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Runs the parts that were asked for, or all of them."""
+    parser = _cli.Parser("benchmark_lbfgs", __doc__)
+    for part, text in PARTS.items():
+        parser.add_argument(f"--{part}", action="store_true", help=f"only {text}")
+    parser.add_argument("--peers-only", action="store_true", help="leave out our other methods")
+    parser.add_argument(
+        "--match",
+        default="",
+        metavar="TEXT",
+        help="only the suite's problems with TEXT in the name",
+    )
+    parser.run(functools.partial(_run, parser), argv)
+
+
+def _run(parser: _cli.Parser, options: argparse.Namespace) -> None:
+    parts = [part for part in PARTS if getattr(options, part)] or list(PARTS)
+    quick, folder = options.quick, options.output
+    if quick:
+        print("Quick run: a few problems, on data that scikit-learn bundles or that is generated.")
+    if "calls" in parts or "time" in parts:
+        suite = lbfgs_suite.quick() if quick else lbfgs_suite.full()
+        suite = {label: build for label, build in suite.items() if options.match in label}
+        if not suite:
+            parser.error(f"no problem has {options.match!r} in its name")
+    if "calls" in parts:
+        solvers = [name for name in SOLVERS if not (options.peers_only and name in OTHERS)]
+        lbfgs_report.calls(count_calls(suite, solvers), folder)
+    if "second" in parts:
+        lbfgs_report.second_set(count_second_set(["mixture wine"] if quick else None), folder)
+    if "time" in parts:
+        lbfgs_report.times(time_solves(suite), folder)
+    if "scaling" in parts:
+        lbfgs_report.steps(measure_steps([10**4] if quick else [10**5, 10**6]), folder)
+    print(f"\nThe numbers are in {folder}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The problems and the measurements of the benchmarks."""

@@ -1,0 +1,126 @@
+"""The tables and the figure of ``benchmark_lbfgs``. Each table is printed, and saved as CSV."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.stats
+from matplotlib.figure import Figure
+
+from experiments import _figures, _records
+from experiments._style import style
+from experiments._table import Rows, format_table
+from experiments.benchmarks.lbfgs_solvers import MEMORY, OPTAX, OURS, SCIPY, Outcome, Outcomes
+
+# The colour and the dashes of each solver.
+_STYLES = {
+    OURS: ("osgm_lbfgs", "-"),
+    "osgm_lbfgs 10": ("osgm_lbfgs", "--"),
+    SCIPY: ("scipy", "--"),
+    f"SciPy {MEMORY}": ("scipy", "-"),
+    OPTAX: ("optax_lbfgs", "--"),
+    "osgm momentum": ("osgm_momentum", "-"),
+}
+
+
+def calls(outcomes: Outcomes, folder: Path) -> None:
+    """Reports the calls on the main suite, their ratios and their performance profile."""
+    rows = [
+        {"problem": label, **{name: _calls(outcome) for name, outcome in row.items()}}
+        for label, row in outcomes.items()
+    ]
+    _table(folder / "calls", "Calls (a number in a name is the memory; a dash is unsolved)", rows)
+    pairs = [(name, SCIPY) for name in list(rows[0])[1:] if name != SCIPY]
+    pairs.insert(1, (OURS, f"SciPy {MEMORY}"))
+    ratios = [{"calls of": a, "over those of": b, **_compare(outcomes, a, b)} for a, b in pairs]
+    _table(folder / "call_ratios", f"Ratios over {len(rows)} problems", ratios)
+    _figures.save(_profile(outcomes), folder / "profile.png")
+
+
+def second_set(groups: dict[str, Outcomes], folder: Path) -> None:
+    """Reports the calls on the second set, and their ratios."""
+    _records.write_csv(
+        folder / "second_set_runs.csv",
+        [
+            {"problem": label, "variant": variant, "solver": name, **outcome._asdict()}
+            for variant, outcomes in groups.items()
+            for label, row in outcomes.items()
+            for name, outcome in row.items()
+        ],
+    )
+
+    def cell(row: dict[str, Outcome]) -> str:
+        return " / ".join(str(_calls(row[name]) or "-") for name in (OURS, SCIPY))
+
+    rows = [
+        {"problem": label, **{variant: cell(group[label]) for variant, group in groups.items()}}
+        for label in next(iter(groups.values()))
+    ]
+    _table(folder / "second_set", f"Calls of {OURS} / {SCIPY} (float32 stops at 1e-4)", rows)
+    ratios = [{"variant": name, **_compare(group, OURS, SCIPY)} for name, group in groups.items()]
+    _table(folder / "second_set_ratios", f"Ratios over {len(rows)} problems", ratios)
+
+
+def times(seconds: dict[str, Any], folder: Path) -> None:
+    """Reports the warm and the first solves, and their ratios."""
+    columns = [(name, kind) for kind in ("warm", "first") for name in (OURS, SCIPY, OPTAX)]
+    rows = [
+        {"problem": label, **{f"{name}, {kind}": 1e3 * row[name][kind] for name, kind in columns}}
+        for label, row in seconds.items()
+    ]
+    _table(folder / "times", "Milliseconds", rows, ",.1f")
+
+    def against(kind: str, *peers: str) -> dict[str, Any]:
+        best = {label: min(row[peer][kind] for peer in peers) for label, row in seconds.items()}
+        return _summary({label: row[OURS][kind] / best[label] for label, row in seconds.items()})
+
+    ratios = [
+        {"time": "warm, over the faster peer's", **against("warm", SCIPY, OPTAX)},
+        {"time": "first call, over optax's", **against("first", OPTAX)},
+    ]
+    _table(folder / "time_ratios", f"Ratios over {len(rows)} problems", ratios)
+
+
+def steps(rows: Rows, folder: Path) -> None:
+    """Reports the cost of a step."""
+    title = "A step with its evaluation (memory in copies of the parameters)"
+    _table(folder / "steps", title, rows, ".1f")
+
+
+def _table(stem: Path, title: str, rows: Rows, float_format: str = ".2f") -> None:
+    print(f"\n{title}\n\n{format_table(rows, float_format)}", flush=True)
+    _records.write_csv(stem.with_suffix(".csv"), rows)
+
+
+def _calls(outcome: Outcome) -> int | None:
+    return outcome.calls if outcome.solved else None
+
+
+def _summary(ratios: dict[str, float]) -> dict[str, Any]:
+    worst, mean = max(ratios, key=ratios.__getitem__), scipy.stats.gmean(list(ratios.values()))
+    return {"geometric mean": mean, "worst": ratios[worst], "on": worst}
+
+
+def _compare(outcomes: Outcomes, name: str, peer: str) -> dict[str, Any]:
+    solved = (sum(row[who].solved for row in outcomes.values()) for who in (name, peer))
+    ratios = {label: row[name].calls / row[peer].calls for label, row in outcomes.items()}
+    return {"solved": " / ".join(map(str, solved)), **_summary(ratios)}
+
+
+def _profile(outcomes: Outcomes) -> Figure:
+    """Dolan and Moré's performance profile."""
+    figure = Figure(figsize=(7.5, 4), layout="constrained")
+    ax, factors = figure.subplots(), np.logspace(0, 2, 400)
+    for name in next(iter(outcomes.values())):
+        ratios = [
+            row[name].calls / min(o.calls for o in row.values()) if row[name].solved else np.inf
+            for row in outcomes.values()
+        ]
+        shares = np.mean(np.array(ratios)[:, None] <= factors[None], axis=0)
+        method, dashes = _STYLES.get(name, (name, "-"))
+        ax.plot(factors, shares, color=style(method)["color"], linestyle=dashes, label=name)
+    ax.set(xscale="log", xlim=(1, 100), ylim=(0, 1.02), ylabel="share of problems solved")
+    ax.set_xlabel("calls, as a multiple of the fewest that any solver needed")
+    ax.grid(color="0.92")
+    figure.legend(loc="outside right upper", frameon=False)
+    return figure
