@@ -172,10 +172,7 @@ def _scales(dtype: jnp.dtype) -> tuple[float, float, float]:
 
 @jax.custom_jvp
 def _small_norms(trees: tuple[Tree, ...]) -> tuple[jax.Array, ...]:
-    dtype = scalar_dtype(trees)
-    least, *factors = _scales(dtype)
-    # For a scalar leaf and a constant c, XLA would turn (cx)² into c²x², and c² is out of range.
-    up, down = jax.lax.optimization_barrier([jnp.asarray(factor, dtype) for factor in factors])
+    least, up, down = _scales(scalar_dtype(trees))
 
     def sizes(factor: float, tree: Tree) -> Tree:
         # Without the minimum, XLA would square the constant factor first, out of range.
