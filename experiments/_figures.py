@@ -48,12 +48,14 @@ def draw(panels: Sequence[Panel]) -> Figure:
     lines = {}
     for number, panel in enumerate(panels, start=1):
         lines |= _draw_panel(figure.add_subplot(rows, columns, number), panel)
-    figure.legend(
+    legend = figure.legend(
         handles=list(lines.values()),
         loc="outside lower center",
         ncols=legend_columns,
         frameon=False,
     )
+    for line in legend.get_lines():
+        line.set_linewidth(1.5)
     return figure
 
 
@@ -77,13 +79,11 @@ def _draw_panel(ax: Axes, panel: Panel) -> dict[str, Any]:
     if panel.xscale == "linear":
         ax.locator_params(axis="x", nbins=5)
     curves = {method: np.array(curve, float) for method, curve in panel.curves.items()}
-    # Jagged curves go beneath smooth ones, which they would hide.
-    return {
-        method: ax.plot(x, y, linewidth=1.3, zorder=3 - _jaggedness(y), **style(method))[0]
-        for method, (x, y) in curves.items()
-    }
+    return {method: _draw_curve(ax, method, x, y) for method, (x, y) in curves.items()}
 
 
-def _jaggedness(y: np.ndarray) -> float:
-    """The share of the steps that go up."""
-    return float(np.sum(y[1:] > y[:-1]) / len(y))
+def _draw_curve(ax: Axes, method: str, x: np.ndarray, y: np.ndarray) -> Any:
+    """A jagged curve is drawn thin and beneath the smooth ones, which it would hide."""
+    rises = np.sum(y[1:] > 1.1 * y[:-1])
+    width = 0.6 if rises > 100 else 1.3
+    return ax.plot(x, y, linewidth=width, zorder=3 - rises / len(y), **style(method))[0]

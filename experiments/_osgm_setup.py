@@ -22,7 +22,7 @@ MOMENTUM = Entrant("osgm_momentum", functools.partial(adgd_jax.osgm, momentum=Tr
 ADAGRAD = Entrant(
     "adagrad_tuned",
     functools.partial(optax.adagrad, initial_accumulator_value=0.0, eps=1e-30),
-    rates=powers(10**0.5, -6, 10),
+    rates=powers(10**0.5, -6, 12),
 )
 
 

@@ -27,14 +27,15 @@ _AUTHORS = {
     "adgd_accel": (381, "rounding"),
 }
 _AUTHORS_CALLS = 3000
+# More steps than this would merge into a band.
+_STEPS_SHOWN = 400
 
 
 def measure(options: argparse.Namespace, report: Report) -> None:
     """Races the methods on each data set."""
     for name, note, problem in [_fits.logistic(data) for data in _fits.load(options)]:
         minimizer, optimal_value = _race.solution(problem)
-        # The sweeps bracket the longest stable steps: 2 (GD) and 4/3 (Nesterov) over the curvature.
-        rates = powers(2**0.5, -3, 1, 1.85 / curvature(problem, minimizer))
+        rates = _rates(problem.smoothness, curvature(problem, minimizer))
         entrants = [
             *_entrants.textbook(problem),
             *_entrants.tuned(rates),
@@ -53,13 +54,24 @@ def measure(options: argparse.Namespace, report: Report) -> None:
             report.table("authors", name, "beside the authors' own programs", rows)
 
 
+def _rates(smoothness: float, final_curvature: float) -> np.ndarray:
+    """Steps from 1/L up, and closer together near the longest that are stable at the solution.
+
+    Those are 2 (GD) and 4/3 (Nesterov) over the curvature there.
+    """
+    longest = powers(2**0.5, -3, 1, 1.85 / final_curvature)
+    shorter = powers(2, -10, -1, longest[0])
+    return np.concatenate([shorter[shorter >= 1 / smoothness], longest])
+
+
 def _record_steps(report: Report, name: str, run: _race.Run, fixed_step: float) -> None:
     # The first step only probes the curvature, and none leads away from the last iterate.
     steps = run.history.step_size[1:-1]
     if not len(steps):
         return
-    numbers = 1 + np.arange(len(steps))
-    curves = {"adgd": (numbers, steps), "inverse_smoothness": ([0, len(steps)], [fixed_step] * 2)}
+    shown = steps[:_STEPS_SHOWN]
+    numbers = 1 + np.arange(len(shown))
+    curves = {"adgd": (numbers, shown), "inverse_smoothness": ([0, len(shown)], [fixed_step] * 2)}
     report.panel("step_sizes", Panel(name, "Step", "Step size", curves))
     summaries = {"least": np.min, "median": np.median, "mean": np.mean, "greatest": np.max}
     row = {key: f"{summary(steps) / fixed_step:.1f}" for key, summary in summaries.items()}

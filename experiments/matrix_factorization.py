@@ -35,7 +35,8 @@ def measure(options: argparse.Namespace, report: Report) -> None:
     (norm,) = scipy.sparse.linalg.svds(
         ratings, k=1, v0=np.ones(min(ratings.shape)), return_singular_vectors=False
     )
-    baselines = _entrants.tuned(powers(2, -2, 1, 0.9 / norm), powers(2, -5, 0, 0.9 / norm))
+    # Momentum from a far start needs much shorter steps. One that is too long soon diverges.
+    baselines = _entrants.tuned(powers(2, -2, 1, 0.9 / norm), powers(2, -6, 0, 0.9 / norm))
     for rank in ranks:
         title, problem = f"rank {rank}", problems.matrix_factorization(ratings, rank)
         tol = 1e-10 * _race.first_gradient_norm(problem)
@@ -48,7 +49,7 @@ def measure(options: argparse.Namespace, report: Report) -> None:
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Runs the experiment from the command line."""
-    command = Command("matrix_factorization", __doc__, calls=3000, quick_calls=1000)
+    command = Command("matrix_factorization", __doc__, calls=2000, quick_calls=1000)
     command.add_argument(
         "--ranks", nargs="+", type=_cli.positive_int, metavar="R", help="default: 10 20 30"
     )

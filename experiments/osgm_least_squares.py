@@ -2,7 +2,8 @@
 
 The comparison of Gao, Chu, Ye and Udell (2024): GD, the optimal diagonal preconditioner, AdaGrad,
 both forms of Nesterov's method, and OSGM-R, -G and -H with a diagonal, each at its best rate.
-Untuned OSGM runs beside them. Last, OSGM learns a full matrix, and converges superlinearly.
+Untuned OSGM runs beside them. Last, OSGM learns a full matrix, which in theory makes it converge
+superlinearly. That shows with 10 unknowns; with 100, the tolerance comes first.
 """
 
 import argparse
@@ -30,17 +31,18 @@ _FULL_HYPERGRADIENT = functools.partial(_osgm_setup.HYPERGRADIENT, "full")
 
 
 def measure(options: argparse.Namespace, report: Report) -> None:
-    """Races the diagonal methods at each σ, and the full ones at one."""
-    size = options.size or (20 if options.quick else 100)
-    for sigma in options.sigmas or ([1e-3] if options.quick else [1e-4, 1e-3, 1e-2, 1e-1]):
-        _diagonal(report, sigma, size, options.calls)
-    _full(report, options.full_sigma, size, options.calls)
+    """Races the diagonal methods at each σ, and then the full ones."""
+    for sigma in options.sigmas or ([1e-4] if options.quick else [1e-4, 1e-3, 1e-2, 1e-1]):
+        _diagonal(report, sigma, 10 if options.quick else 100, options.calls)
+    _full(report, 1e-4, 10, options.calls)
+    if not options.quick:
+        _full(report, 1e-3, 100, options.calls)
 
 
 def _problem(sigma: float, size: int) -> tuple[str, str, problems.Problem]:
     problem = _osgm_setup.from_unit_sphere(problems.random_least_squares(sigma, size))
     condition = problem.smoothness / problem.strong_convexity
-    return f"σ = {sigma:g}", f"generated, {size} x {size}; condition {condition:,.1f}", problem
+    return f"n = {size}, σ = {sigma:g}", f"generated; condition {condition:,.1f}", problem
 
 
 def _preconditioned(steps: jax.Array) -> optax.GradientTransformation:
@@ -86,7 +88,7 @@ def _full(report: Report, sigma: float, size: int, calls: int) -> None:
     rates = _osgm_setup.online_rates(problem)
     entrants = [
         _entrants.textbook(problem)[-1],
-        _osgm_setup.diagonal(rates, lower_bound=0.0)[0],
+        _osgm_setup.diagonal(rates, lower_bound=0.0)[-1],
         Entrant("osgm_r_full", _FULL_RATIO, {"lower_bound": 0.0}, rates),
         Entrant("osgm_h_full", _FULL_HYPERGRADIENT, {}, rates),
     ]
@@ -98,7 +100,7 @@ def _full(report: Report, sigma: float, size: int, calls: int) -> None:
 
 def _stages(run: Run) -> dict[str, Any]:
     row: dict[str, Any] = {"method": STYLES[run.name].label, "rate": run.rate}
-    for high, low in itertools.pairwise([1e-2, 1e-4, 1e-6, 1e-8, TOLERANCE]):
+    for high, low in itertools.pairwise([1e-4, 1e-6, 1e-8, TOLERANCE]):
         start, end = Score(high).calls(run), Score(low).calls(run)
         row[f"{high:.0e} to {low:.0e}"] = None if start is None or end is None else end - start
     return row
@@ -113,16 +115,6 @@ def main(argv: Sequence[str] | None = None) -> None:
         type=_cli.positive_float,
         metavar="S",
         help="the shifts σ in A = CDCᵀ + σI (default: 1e-4 1e-3 1e-2 1e-1)",
-    )
-    command.add_argument(
-        "--full-sigma",
-        type=_cli.positive_float,
-        default=1e-3,
-        metavar="S",
-        help="σ for the full matrix (default: %(default)s)",
-    )
-    command.add_argument(
-        "--size", type=_cli.positive_int, metavar="N", help="the order of A (default: 100)"
     )
     command.report(measure, argv)
 

@@ -35,7 +35,7 @@ def measure(options: argparse.Namespace, report: Report) -> None:
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Runs the experiment from the command line."""
-    command = Command("smoothed_hinge", __doc__, calls=5000, quick_calls=1000)
+    command = Command("smoothed_hinge", __doc__, calls=3000, quick_calls=1000)
     _fits.add_data_argument(command, ["a1a"])
     command.add_argument(
         "--smoothings",
