@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from experiments import _figures, _records
+from experiments import _records
 from experiments._style import STYLES
 from experiments._table import format_table
 from experiments.networks.comparison import Outcome
 from experiments.networks.optimizers import PAPER
 
-# The key of a curve's x, that of its y, and the scale of y.
+# Each panel's x and y.
 _PANELS = (
-    ("epoch", "accuracy", "linear"),
-    ("gradients", "accuracy", "linear"),
-    ("epoch", "step_size", "log"),
-    ("epoch", "loss", "log"),
+    ("epoch", "accuracy"),
+    ("gradients", "accuracy"),
+    ("epoch", "step_size"),
+    ("epoch", "loss"),
 )
 _AXES = {
     "epoch": "Epoch",
@@ -49,7 +49,8 @@ def write(folder: Path, model: str, outcomes: Mapping[str, Outcome], steps: int)
     _records.write_json(folder / f"{model}.json", numbers)
     for group, in_paper in (("paper", True), ("tuned", False)):
         if shown := [each for name, each in outcomes.items() if (name in PAPER) == in_paper]:
-            _figures.save(_draw(shown), folder / f"{model}-{group}.png")
+            # In full colour: a palette would give the pale bands the wrong hues.
+            _draw(shown).savefig(folder / f"{model}-{group}.png", dpi=90)
 
 
 def _row(outcome: Outcome, steps: int) -> dict[str, Any]:
@@ -68,14 +69,16 @@ def _row(outcome: Outcome, steps: int) -> dict[str, Any]:
 def _draw(outcomes: list[Outcome]) -> Figure:
     """The mean over the seeds, in a band from the least to the greatest."""
     figure = Figure(figsize=(9, 6.6), layout="constrained")
-    for ax, (x_key, y_key, scale) in zip(figure.subplots(2, 2).flat, _PANELS, strict=True):
+    for ax, (x_key, y_key) in zip(figure.subplots(2, 2).flat, _PANELS, strict=True):
         for contender, curves, _ in outcomes:
             y = curves[y_key]
             x = curves["gradients"][0] if x_key == "gradients" else 1 + np.arange(y.shape[1])
             color = STYLES[contender.color].color
             ax.plot(x, y.mean(axis=0), contender.dashes, color=color, label=contender.label)
             ax.fill_between(x, y.min(axis=0), y.max(axis=0), color=color, alpha=0.1, linewidth=0)
-        ax.set(xlabel=_AXES[x_key], ylabel=_AXES[y_key], yscale=scale)
+        ax.set(xlabel=_AXES[x_key], ylabel=_AXES[y_key])
+        if y_key != "accuracy" and ax.dataLim.ymax > 10 * ax.dataLim.minposy:
+            ax.set_yscale("log")
         ax.locator_params(axis="x", integer=True)
         ax.grid(color="0.92")
     figure.legend(handles=list(ax.lines), loc="outside lower center", ncols=3, frameon=False)

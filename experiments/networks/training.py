@@ -51,12 +51,14 @@ class Trainer:
         self._by_row = NamedSharding(mesh, PartitionSpec("batch"))
 
         outline = nnx.eval_shape(lambda: self._build(nnx.Rngs(0)))
-        self.parameter_count = optax.tree.size(nnx.state(outline, nnx.Param))
+        self.parameter_count = sum(x.size for x in jax.tree.leaves(_arrays(outline, nnx.Param)))
         self._training_graph = nnx.graphdef(outline)
         outline.eval()
         self._testing_graph = nnx.graphdef(outline)
 
-        jit = functools.partial(jax.jit, out_shardings=self._everywhere)
+        jit = functools.partial(
+            jax.jit, in_shardings=self._everywhere, out_shardings=self._everywhere
+        )
         self.step = jit(self._step, static_argnames="family", donate_argnames="state")
         self._count_correct = jit(self._correct)
 
