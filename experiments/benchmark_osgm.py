@@ -1,4 +1,4 @@
-"""What OSGM loses by not being tuned: against its authors' best setting, and its best swept rate."""
+"""What OSGM loses by not being tuned: on its authors' SVM, and against its best swept rate."""
 
 import argparse
 from collections.abc import Sequence

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adgd_jax import _tree
+from adgd_jax import _sharding, _tree
 from adgd_jax._tree import Tree
 
 # The most real parameters for a full preconditioner: 64 MiB a copy in float32.
@@ -75,16 +75,10 @@ def _flatten(tree: Tree) -> jax.Array:
     """The entries of ``tree`` as one real vector: a complex leaf gives two blocks."""
     dtype = _tree.scalar_dtype(tree)
     blocks = [jnp.zeros(0, dtype)]
-    for leaf in map(_replicated, jax.tree.leaves(tree)):
+    for leaf in jax.tree.leaves(_sharding.gather(tree)):
         parts = (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,)
         blocks += [jnp.ravel(part).astype(dtype) for part in parts]
     return jnp.concatenate(blocks)
-
-
-def _replicated(leaf: jax.Array) -> jax.Array:
-    """On an explicit mesh, a leaf must be gathered before it can join others."""
-    explicit = any(jax.typeof(leaf).sharding.spec)
-    return jax.sharding.reshard(leaf, jax.P()) if explicit else jnp.asarray(leaf)
 
 
 def _apply_full(matrix: jax.Array, grad: Tree) -> Tree:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from adgd_jax import _checks, _tree
+from adgd_jax import _checks, _sharding, _tree
 from adgd_jax._tree import Scalar, Tree
 from adgd_jax.prox._operator import Mask, Operator, Rules, as_arrays, make, spread
 
@@ -106,7 +106,8 @@ def _l2_ball_stationarity(params: Tree, grad: Tree, radius: Scalar) -> Tree:
 def _simplex(params: Tree, step_size: Scalar, total: Scalar) -> Tree:
     # A common shift leaves the projection as it is, and this one keeps its digits.
     top = jax.lax.stop_gradient(optax.tree.max(_real(params)))
-    return optax.projections.projection_simplex(jax.tree.map(lambda x: x - top, params), total)
+    shifted = _sharding.gather(jax.tree.map(lambda x: x - top, params))
+    return _sharding.scatter(optax.projections.projection_simplex(shifted, total), params)
 
 
 def _simplex_stationarity(params: Tree, grad: Tree, total: Scalar) -> Tree:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from adgd_jax import _checks, _tree
+from adgd_jax import _checks, _sharding, _tree
 from adgd_jax._tree import Scalar, Tree
 from adgd_jax.prox._operator import Mask, Operator, Rules, as_arrays, make, spread
 
@@ -122,13 +122,14 @@ def _group_rules(axis: int | tuple[int, ...] | None) -> Rules:
 
 
 def _matrices(params: Tree) -> Tree:
+    """The leaves, checked and gathered for their singular values."""
     for path, leaf in jax.tree.leaves_with_path(params):
         if leaf.ndim < 2:
             raise ValueError(
                 f"nuclear needs matrices, but params{jax.tree_util.keystr(path)} has shape "
                 f"{leaf.shape}. Leave it out with mask=."
             )
-    return params
+    return _sharding.gather(params)
 
 
 def _nuclear(params: Tree, step_size: Scalar, strength: Scalar) -> Tree:
@@ -137,7 +138,7 @@ def _nuclear(params: Tree, step_size: Scalar, strength: Scalar) -> Tree:
         kept = _shrink(s, s, step_size * strength)
         return jnp.matmul(u * kept[..., None, :], vh, precision="highest")
 
-    return jax.tree.map(of_leaf, _matrices(params))
+    return _sharding.scatter(jax.tree.map(of_leaf, _matrices(params)), params)
 
 
 def _nuclear_penalty(params: Tree, strength: Scalar) -> Any:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg, gmres
 
-from adgd_jax import _tree
+from adgd_jax import _sharding, _tree
 from adgd_jax._tree import Tree
 from adgd_jax.solver.objective import Objective
 from adgd_jax.solver.stopping import Iterate
@@ -96,7 +96,11 @@ def _linear_solve(matvec: Callable[[Tree], Tree], rhs: Tree, *, symmetric: bool)
     """Solves matvec(x) = rhs, or gives NaN where it cannot."""
     eps = _tree.epsilon(rhs)
 
-    def solve(matvec: Callable[[Tree], Tree], rhs: Tree) -> Tree:
+    def solve(sharded_matvec: Callable[[Tree], Tree], sharded: Tree) -> Tree:
+        def matvec(x: Tree) -> Tree:
+            return _sharding.gather(sharded_matvec(_sharding.scatter(x, sharded)))
+
+        rhs = _sharding.gather(sharded)
         # At unit length, the iterative solvers' own thresholds mean the same at any scale.
         length = _tree.norm(rhs)
         unit = _tree.cast_like(_tree.scale(_tree.divide(1, length), rhs), rhs)
@@ -108,7 +112,7 @@ def _linear_solve(matvec: Callable[[Tree], Tree], rhs: Tree, *, symmetric: bool)
             x = gmres(matvec, unit, tol=eps**0.75, restart=_RESTART, maxiter=_MOST_RESTARTS)[0]
         solved = _tree.distance(matvec(x), unit) <= eps ** (1 / 3)
         x = _tree.scale(jnp.where(solved, length, jnp.nan), x)
-        return _tree.where(length == 0, rhs, _tree.cast_like(x, rhs))
+        return _sharding.scatter(_tree.where(length == 0, rhs, x), sharded)
 
     return jax.lax.custom_linear_solve(matvec, rhs, solve, transpose_solve=solve)
 

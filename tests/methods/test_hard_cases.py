@@ -73,7 +73,8 @@ def test_the_straight_part_of_a_huber_loss_is_crossed(factory):
     assert_solved(solve(factory, "huber", 1e4, 1.0), 1, 1e-4)
 
 
-@adaptive
+# The gradient norm has plateaus here, which stall the surrogate that descends on it.
+@each(without=["nesterov", "osgm_gradient_norm_scalar"])
 def test_a_huber_loss_is_solved_from_uneven_distances(factory):
     assert_solved(solve(factory, "huber", 1e4 * SPREAD, 1.0), 1, 1e-4)
 

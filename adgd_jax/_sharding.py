@@ -1,0 +1,31 @@
+"""For the few operations that need whole arrays. Only an explicit mesh has to be told so."""
+
+import jax
+import jax.numpy as jnp
+
+from adgd_jax._tree import Tree
+
+
+def is_explicit(leaf: jax.Array) -> bool:
+    """Whether ``leaf`` is sharded along an explicit axis of a mesh."""
+    return any(jax.typeof(leaf).sharding.spec)
+
+
+def gather(tree: Tree) -> Tree:
+    """``tree``, with a whole copy of each leaf on every device."""
+
+    def of_leaf(x: jax.Array) -> jax.Array:
+        if not is_explicit(x):
+            return jnp.asarray(x)
+        return jax.sharding.reshard(x, jax.typeof(x).sharding.update(spec=jax.P()))
+
+    return jax.tree.map(of_leaf, tree)
+
+
+def scatter(tree: Tree, like: Tree) -> Tree:
+    """``tree``, sharded as ``like`` is."""
+    return jax.tree.map(
+        lambda x, y: jax.sharding.reshard(x, jax.typeof(y).sharding) if is_explicit(y) else x,
+        tree,
+        like,
+    )

@@ -1,0 +1,142 @@
+"""Derivatives through `minimize`, against closed forms and finite differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import adgd_jax
+from adgd_jax import minimize, prox
+
+pytestmark = pytest.mark.usefixtures("x64")
+RNG = np.random.default_rng(0)
+A, B = RNG.normal(size=(20, 5)), RNG.normal(size=20)
+
+
+def ridge(x, targets, penalty):
+    return jnp.sum((A @ x - targets) ** 2) / 2 + penalty / 2 * x @ x
+
+
+def solve(targets, penalty, **options):
+    return minimize(ridge, jnp.zeros(5), args=(targets, penalty), **options)
+
+
+def inverse(penalty):
+    return np.linalg.inv(A.T @ A + penalty * np.eye(5))
+
+
+@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+def test_ridge_matches_its_closed_form(jacobian):
+    x = inverse(2.0) @ A.T @ B
+
+    def outputs(*args):
+        result = solve(*args)
+        return result.params, result.value
+
+    (by_targets, by_penalty), (_, value_by_penalty) = jacobian(outputs, (0, 1))(B, 2.0)
+    np.testing.assert_allclose(by_targets, inverse(2.0) @ A.T, atol=1e-10)
+    np.testing.assert_allclose(by_penalty, -inverse(2.0) @ x, atol=1e-10)
+    assert value_by_penalty == pytest.approx(x @ x / 2)
+
+
+def test_second_derivatives_match_the_closed_form():
+    second = jax.grad(jax.grad(lambda penalty: solve(B, penalty).params[0]))(2.0)
+    assert second == pytest.approx((2 * np.linalg.matrix_power(inverse(2.0), 3) @ A.T @ B)[0])
+
+
+def test_closed_over_values_and_aux_are_differentiated_under_jit_and_vmap():
+    def first_weight(penalty):
+        fun = lambda x: (ridge(x, B, penalty), penalty * x[0])  # noqa: E731
+        return minimize(fun, jnp.zeros(5), adgd_jax.adgd_accel(), has_aux=True).aux
+
+    penalties = np.array([0.5, 3.0])
+    expected = [((np.eye(5) - p * inverse(p)) @ inverse(p) @ A.T @ B)[0] for p in penalties]
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(first_weight)))(penalties), expected)
+
+
+def test_a_run_that_did_not_converge_has_a_nan_derivative():
+    def total(penalty, max_steps):
+        result = solve(B, penalty, max_steps=max_steps)
+        return jnp.sum(result.params) + result.value
+
+    derivatives = jax.vmap(jax.value_and_grad(total))(jnp.ones(2), jnp.array([2, 1000]))
+    np.testing.assert_array_equal(np.isfinite(derivatives), [[True, True], [False, True]])
+
+
+def test_the_start_has_no_effect_on_the_solution():
+    derivative = jax.grad(lambda x0: minimize(ridge, x0, args=(B, 1.0)).params[0])(jnp.ones(5))
+    np.testing.assert_array_equal(derivative, 0)
+
+
+OPERATORS = {
+    "lasso": (prox.l1, 2.5),
+    "box": (lambda bound: prox.box(-bound, 2 * bound), 0.06),
+    "group": (prox.group_l2, 1.0),
+    "ball": (prox.l2_ball, 0.1),
+    "simplex": (prox.simplex, 0.3),
+}
+
+
+@pytest.mark.parametrize(("make", "at"), OPERATORS.values(), ids=OPERATORS.keys())
+def test_operators_match_finite_differences(make, at):
+    def outputs(theta):
+        result = solve(theta[1] * B, 0.1, prox=make(theta[0]))
+        return jnp.append(result.params, result.value)
+
+    theta, h = np.array([at, 1.0]), 1e-5
+    expected = [(outputs(theta + h * e) - outputs(theta - h * e)) / (2 * h) for e in np.eye(2)]
+    assert np.abs(expected[0][:5]).max() > 0.01
+    np.testing.assert_allclose(jax.jacrev(outputs)(theta).T, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("operator", [None, prox.nonnegative()])
+def test_a_large_problem_is_solved_iteratively(operator):
+    weights, targets = np.linspace(1, 30, 600), np.cos(np.arange(600))
+
+    def total(targets):
+        fun = lambda x: weights @ x**2 / 2 - targets @ x  # noqa: E731
+        return jnp.sum(minimize(fun, jnp.zeros(600), prox=operator).params)
+
+    free = targets > 0 if operator else 1
+    np.testing.assert_allclose(jax.grad(total)(targets), free / weights, atol=1e-9)
+
+
+def test_complex_params_are_differentiated():
+    def solution(t):
+        return minimize(
+            lambda z: jnp.abs((1 + t * 1j) * z) ** 2 - 4 * ((1 + t * 1j) * z).real, 1j
+        ).params
+
+    assert jax.jvp(solution, (0.5,), (1.0,))[1] == pytest.approx(-2j / (1 + 0.5j) ** 2)
+
+
+def test_a_minimiser_that_is_not_unique_gives_nan_except_for_what_is_determined():
+    def outputs(c):
+        result = minimize(lambda x: (x[0] + x[1] - c) ** 2 + c**2, jnp.zeros(2))
+        return result.params[0], jnp.sum(result.params), result.value
+
+    derivatives = [jax.grad(lambda c, i=i: outputs(c)[i])(3.0) for i in range(3)]
+    np.testing.assert_allclose(derivatives, [np.nan, 1, 6])
+
+
+def test_sparse_data_with_integer_leaves_do_not_get_in_the_way():
+    features, labels = scipy.sparse.csr_array(A * (A > 0.5)), np.sign(B)
+
+    def length(l2):
+        problem = adgd_jax.problems.logistic(features, labels, l2, storage="sparse")
+        return jnp.sum(minimize(problem.fun, problem.x0, args=problem.args).params ** 2)
+
+    expected = (length(0.1 + 1e-6) - length(0.1 - 1e-6)) / 2e-6
+    assert jax.grad(length)(0.1) == pytest.approx(float(expected), rel=1e-5)
+
+
+def test_memory_does_not_grow_with_the_steps_and_a_plain_solve_has_no_linear_system():
+    def lowered(transform, max_steps):
+        return jax.jit(transform(lambda p: solve(B, p, max_steps=max_steps).params[0])).lower(1.0)
+
+    short, long = (lowered(jax.grad, steps) for steps in (100, 100_000))
+    sizes = {x.compile().memory_analysis().temp_size_in_bytes for x in (short, long)}
+    assert len(sizes) == 1
+    assert "gesdd" in long.as_text()
+    assert "gesdd" not in lowered(lambda f: f, 100).as_text()
