@@ -29,6 +29,9 @@ from adgd_jax.methods._lbfgs_memory import Memory
 _ASYMMETRY, _NOVELTY = 0.2, 1e-4
 # The weight of the newest pair in the running mean of the scale.
 _SMOOTHING = 0.3
+# The share of that mean that γ is when the pairs fit no quadratic. γ multiplies their errors, and
+# at 1 the iterates drift along the flat directions of models with symmetries, such as UVᵀ.
+_CAUTION = 0.7
 
 
 class OSGMLBFGSState(NamedTuple):
@@ -85,7 +88,7 @@ def osgm_lbfgs(
       that met no positive curvature. A rejected trial gives a pair too.
     - Where the two newest pairs fit one quadratic, the second is made conjugate to the first, which
       has the effect of an exact line search, and γ is the step of conjugate gradients. Elsewhere γ
-      is a running mean of the usual ⟨s, y⟩/⟨y, Dy⟩.
+      is 0.7 of a running mean of the usual ⟨s, y⟩/⟨y, Dy⟩.
 
     These three are its departures from Liu and Nocedal (1989); the first follows Gao et al. (2024).
     It is meant for smooth losses, convex or not, with full-batch gradients. The loss never rises
@@ -276,7 +279,7 @@ def _next_scale(
     weight = jnp.where(known, _SMOOTHING, 1)
     mean = jnp.where(known, state.mean_scale, 1) ** (1 - weight) * short**weight
     conjugate = jnp.clip(verdict.best_step_size * state.scale, short, long)
-    learned = jnp.where(quadratic, conjugate, mean)
+    learned = jnp.where(quadratic, conjugate, _CAUTION * mean)
     guessed = jnp.where(verdict.enlarge, _steps.BLIND_GROWTH * state.scale, state.scale)
     guessed = jnp.where(verdict.restart, state.mean_scale, guessed)
     scale = _steps.positive(jnp.where(verdict.informative, learned, guessed), state.scale)

@@ -77,7 +77,7 @@ def transcription(f, grad, x, memory_size, steps):
 
         short, long = s @ y / (y @ (diagonal * y)), s @ (s / diagonal) / (s @ y)
         mean = short if mean is None else mean**0.7 * short**0.3
-        gamma = np.clip(best_t * gamma, short, long) if quadratic else mean
+        gamma = np.clip(best_t * gamma, short, long) if quadratic else 0.7 * mean
     return np.array(iterates), taken
 
 
