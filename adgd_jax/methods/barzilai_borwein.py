@@ -11,7 +11,7 @@ import optax
 
 from adgd_jax import _checks, _tree
 from adgd_jax._tree import Scalar, Tree
-from adgd_jax.methods import _secant
+from adgd_jax.methods import _adgd_rules, _secant
 
 # Across a kink in the gradient the rules halve λ. Faster growth than this undoes that, and cycles.
 _FLAT_GROWTH = 1.25
@@ -43,7 +43,11 @@ def _rule(secant: _secant.Secant, state: BarzilaiBorweinState, variant: str) -> 
     )
     cosine = jnp.where(cosine > 0, cosine, 1)
     step_size = secant.inverse_curvature * (1 / cosine if variant == "long" else cosine)
-    return jnp.where(secant.curved, step_size, _FLAT_GROWTH * state.step_size)
+    # A clipped gradient keeps its length, and y is then rounding or a mere turn.
+    length, before = _tree.distances((secant.grad, None), (state.prev_grad, None))
+    clipped = jnp.abs(length - before) <= 4 * _tree.epsilon(secant.grad) * length
+    cautious = jnp.minimum(_FLAT_GROWTH * state.step_size, _adgd_rules.curvature_limit(secant, 1.0))
+    return jnp.where(secant.curved & ~clipped, step_size, cautious)
 
 
 def barzilai_borwein(
@@ -63,7 +67,8 @@ def barzilai_borwein(
     step costs one gradient; the state is two copies of the parameters.
 
     Where the formula of Barzilai and Borwein (1988) gives no positive step, because ⟨s, y⟩ ≤ 0,
-    λ is ‖s‖/‖y‖; if y is zero, λ grows by a quarter. The other guards are those of `adgd`.
+    λ is ‖s‖/‖y‖. Where ‖g‖ has not changed, as on a straight stretch or after clipping, λ grows by
+    a quarter, up to ‖s‖/‖y‖. The other guards are those of `adgd`.
 
     Args:
         init_step_size: λ_0. By default, a probing step that changes half the digits of x.

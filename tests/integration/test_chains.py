@@ -48,8 +48,7 @@ def descend(name, *, raw=True, x0=(0, 0), clip=np.inf, decay=0.0, schedule=np.on
 
 
 FAR = CENTRE + np.float32([600, 800])
-# Clipped gradients are those of a cone, on which Barzilai-Borwein diverges, as the recipe says.
-WITHOUT_RAW = [name for name in [*GRADIENT_ONLY, "adsgd"] if name != "barzilai_borwein"]
+WITHOUT_RAW = [*GRADIENT_ONLY, "adsgd"]
 
 
 @pytest.mark.parametrize(
