@@ -90,7 +90,7 @@ jax.distributed.initialize(
 )
 import adgd_jax
 from tests.solver.test_sharding import FEATURES, LABELS, X0, loss
-rows = jax.NamedSharding(jax.make_mesh((2,), ("rows",), (jax.sharding.AxisType.Auto,)), jax.P("rows"))
+rows = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), "rows"), jax.P("rows"))
 halves = [np.split(data, 2)[rank] for data in (FEATURES, LABELS)]
 args = [jax.make_array_from_process_local_data(rows, half) for half in halves]
 result = adgd_jax.minimize(loss, X0, args=args)
@@ -102,7 +102,7 @@ np.save(f"{folder}/{rank}.npy", result.params["w"].addressable_data(0))
 def test_two_processes_with_half_the_rows_each_give_the_one_process_answer(tmp_path, pytestconfig):
     with socket.create_server(("127.0.0.1", 0)) as spare:
         port = str(spare.getsockname()[1])
-    env = os.environ | {"JAX_PLATFORMS": "cpu", "XLA_FLAGS": "", "no_grpc_proxy": "127.0.0.1"}
+    env = os.environ | {"JAX_PLATFORMS": "cpu", "no_grpc_proxy": "127.0.0.1"}
     workers = [
         subprocess.Popen(
             [sys.executable, "-c", WORKER, str(rank), port, tmp_path],
