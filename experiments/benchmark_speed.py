@@ -82,7 +82,7 @@ def step_cost(problem: Problem) -> dict[str, Any]:
 
 def sweep_cost(problem: Problem) -> dict[str, Any]:
     """A sweep against the same runs in turn, by one compiled solve."""
-    traces = []
+    traces: list[None] = []
 
     def fun(*arguments: Any) -> jax.Array:
         traces.append(None)

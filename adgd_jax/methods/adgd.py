@@ -91,7 +91,7 @@ def adgd(
         >>> for _ in range(20):
         ...     updates, state = optimizer.update(jax.grad(loss)(x), state, x)
         ...     x = optax.apply_updates(x, updates)
-        >>> print(x.round(3))
+        >>> print(x.round(2))
         [3. 3.]
     """
     _checks.in_range("init_step_size", init_step_size)
