@@ -37,7 +37,7 @@ def measure(options: argparse.Namespace, report: Report) -> None:
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Runs the experiment from the command line."""
-    command = Command("step_rules", __doc__, calls=3000, quick_calls=1000)
+    command = Command("step_rules", __doc__, calls=1500, quick_calls=1000)
     _fits.add_data_argument(command, ["mushrooms", "covtype", "w8a"])
     command.report(measure, argv)
 
