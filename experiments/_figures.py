@@ -45,7 +45,7 @@ def draw(panels: Sequence[Panel]) -> Figure:
     legend_columns = min(len(methods), int(width / 2.2))
     height = 3.1 * rows + 0.24 * math.ceil(len(methods) / legend_columns) + 0.2
     figure = Figure(figsize=(width, height), layout="constrained")
-    lines = {}
+    lines: dict[str, Any] = {}
     for number, panel in enumerate(panels, start=1):
         lines |= _draw_panel(figure.add_subplot(rows, columns, number), panel)
     legend = figure.legend(

@@ -29,7 +29,8 @@ class Score:
     def errors(self, run: Run) -> np.ndarray:
         """The error of each iterate. A gap is never below the rounding of f*."""
         if self.optimal_value is None:
-            return run.history.residual / (run.history.residual[0] if self.relative else 1)
+            norms = np.asarray(run.history.residual)
+            return norms / norms[0] if self.relative else norms
         rounding = np.finfo(float).eps * abs(self.optimal_value)
         return np.maximum(run.history.value - self.optimal_value, rounding)
 

@@ -73,8 +73,8 @@ def _record_steps(report: Report, name: str, run: _race.Run, fixed_step: float) 
     numbers = 1 + np.arange(len(shown))
     curves = {"adgd": (numbers, shown), "inverse_smoothness": ([0, len(shown)], [fixed_step] * 2)}
     report.panel("step_sizes", Panel(name, "Step", "Step size", curves))
-    summaries = {"least": np.min, "median": np.median, "mean": np.mean, "greatest": np.max}
-    row = {key: f"{summary(steps) / fixed_step:.1f}" for key, summary in summaries.items()}
+    quantiles = {"least": 0.0, "median": 0.5, "greatest": 1.0}
+    row = {key: f"{np.quantile(steps, q) / fixed_step:.1f}" for key, q in quantiles.items()}
     report.table("step_sizes", name, f"AdGD's steps, in units of 1/L = {fixed_step:.2g}", [row])
 
 
