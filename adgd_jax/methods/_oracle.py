@@ -60,13 +60,14 @@ class Oracle(NamedTuple):
         change to a non-finite point is +∞.
         """
         s = _tree.subtract(end.params, start.params)
-        *slopes, moved, size = _tree.vdots(
-            (start.grad, s), (end.grad, s), (s, s), (start.params, start.params)
-        )
+        # Weighted by the gradients, "short" does not depend on the units of the coordinates.
+        weights = _tree.apply(lambda a, b: jnp.abs(a) + jnp.abs(b), start.grad, end.grad)
+        lengths = ((weights, _tree.apply(jnp.abs, z)) for z in (s, start.params))
+        *slopes, moved, size = _tree.vdots((start.grad, s), (end.grad, s), *lengths)
         trapezoid = slopes[0] / 2 + slopes[1] / 2
         difference = end.value - start.value
         rounding = self.eps**0.75 * jnp.abs(start.value)
-        short = moved <= self.eps * size
+        short = moved < self.eps**0.5 * size
         unexplained = (difference < jnp.minimum(*slopes)) | (difference > jnp.maximum(*slopes))
         noise = (difference == 0) | (short & unexplained)
         clipped = jnp.clip(trapezoid, difference - rounding, difference + rounding)

@@ -219,6 +219,15 @@ def test_coordinates_that_rounding_holds_still_start_to_move_and_the_loss_never_
     assert np.all(np.diff(states.value) <= 1e-5 * states.value[1:] + 1e-9)
 
 
+def test_a_large_idle_coordinate_does_not_pass_a_real_rise_off_as_rounding():
+    def fun(x):  # From 0 to 1 it rises by 9, though it slopes down at both ends.
+        return 5 * jnp.tanh(30 * x[0] - 15) - x[0] + 0 * x[1]
+
+    x0 = jnp.array([0.0, 1e6])
+    xs, _ = trajectory(adgd_jax.osgm_lbfgs(), fun, x0, 1)
+    np.testing.assert_array_equal(xs[0], x0)
+
+
 def test_a_step_does_not_copy_the_memory():
     method, x = adgd_jax.osgm_lbfgs(40), jax.ShapeDtypeStruct((20_000,), "float32")
 
