@@ -63,7 +63,7 @@ def second_set(groups: dict[str, Outcomes], folder: Path) -> None:
 
 def times(seconds: dict[str, Any], folder: Path) -> None:
     """Reports the warm and the first solves, and their ratios."""
-    columns = [(name, kind) for kind in ("warm", "first") for name in (OURS, SCIPY, OPTAX)]
+    columns = [(OURS, "warm"), (SCIPY, "warm"), (OPTAX, "warm"), (OURS, "first"), (OPTAX, "first")]
     rows = [
         {"problem": label, **{f"{name}, {kind}": 1e3 * row[name][kind] for name, kind in columns}}
         for label, row in seconds.items()
