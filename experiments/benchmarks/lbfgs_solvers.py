@@ -109,7 +109,7 @@ def scipy_lbfgsb(memory_size: int) -> Solver:
                 oracle, last.astype(float), jac=True, method="L-BFGS-B", options=options
             )
             last = result.x.astype(last.dtype)
-        return unravel(last)
+        return unravel(jax.numpy.asarray(last))
 
     return lambda fun, tick: functools.partial(solve, fun, tick)
 
