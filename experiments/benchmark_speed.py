@@ -4,6 +4,7 @@ Each figure is a ratio of least warm times within one run, so run it on an idle 
 """
 
 import argparse
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -62,26 +63,31 @@ def solve(problem: Problem, method: optax.GradientTransformation, tol: float | N
     return adgd_jax.minimize(problem.fun, problem.x0, method, **options)
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def bare_scan(fun: Any, rate: Any, x0: jax.Array, args: Any) -> Any:
+    """`STEPS` gradient steps with nothing around them."""
+
+    def step(x: jax.Array, _: None) -> Any:
+        value, grad = jax.value_and_grad(fun)(x, *args)
+        return x - rate * grad, value
+
+    return jax.lax.scan(step, x0, length=STEPS)
+
+
 def step_cost(problem: Problem) -> dict[str, Any]:
     """A step of `minimize`, with its default tolerance, against the gradient alone."""
-
-    @jax.jit
-    def scan(x0: jax.Array, args: Any) -> Any:
-        def step(x: jax.Array, _: None) -> Any:
-            value, grad = jax.value_and_grad(problem.fun)(x, *args)
-            return x - 0.1 * grad, value
-
-        return jax.lax.scan(step, x0, length=STEPS)
-
-    calls = [lambda: solve(problem, adgd_jax.adgd(), None), lambda: scan(problem.x0, problem.args)]
+    calls = [
+        lambda: solve(problem, adgd_jax.adgd(), None),
+        lambda: bare_scan(problem.fun, 0.1, problem.x0, problem.args),
+    ]
     ours, bare = least_times(calls, turns=20)
     steps = int(calls[0]().steps)
     name = f"step of minimize with AdGD, {problem.x0.dtype}"
     return row(name, ours / steps, "scanned value_and_grad", bare / STEPS)
 
 
-def sweep_cost(problem: Problem) -> dict[str, Any]:
-    """A sweep against the same runs in turn, by one compiled solve."""
+def sweep_cost(problem: Problem) -> list[dict[str, Any]]:
+    """A sweep against the same runs in turn, by one compiled solve, and against a vmapped scan."""
     traces: list[None] = []
 
     def fun(*arguments: Any) -> jax.Array:
@@ -102,12 +108,19 @@ def sweep_cost(problem: Problem) -> dict[str, Any]:
     first_call = seconds(together)
     runs = together()
     settings = list(zip(*runs.hyperparams.values(), strict=True))
-    ours, in_turn = least_times([together, lambda: [alone(*s, problem.args) for s in settings]], 3)
+    scans = jax.vmap(lambda rate: bare_scan(problem.fun, rate, problem.x0, problem.args))
+    calls = [
+        together,
+        lambda: [alone(*setting, problem.args) for setting in settings],
+        lambda: scans(jnp.linspace(0.1, 0.3, len(settings))),
+    ]
+    ours, in_turn, bare = least_times(calls, turns=3)
     print(
         f"The sweep compiled {len(traces)} time(s), in {first_call - ours:.1f} s; its runs took "
         f"{jnp.min(runs.results.steps)} to {jnp.max(runs.results.steps)} steps."
     )
-    return row(f"sweep of {len(settings)} float32 runs", ours, "the solves in turn", in_turn)
+    name = f"sweep of {len(settings)} float32 runs"
+    return [row(name, ours, "the solves in turn", in_turn), row(name, ours, "vmapped scan", bare)]
 
 
 def measure(options: argparse.Namespace) -> None:
@@ -123,12 +136,11 @@ def measure(options: argparse.Namespace) -> None:
             return step_cost(fit("float64"))
 
     parts = {
-        "update": lambda: update_cost(10**5 if options.quick else 10**7),
-        "step in float32": lambda: step_cost(fit("float32")),
-        "step in float64": in_float64,
+        "update": lambda: [update_cost(10**5 if options.quick else 10**7)],
+        "steps": lambda: [step_cost(fit("float32")), in_float64()],
         "sweep": lambda: sweep_cost(fit("float32")),
     }
-    rows = [parts[name]() for name in progress(list(parts), "speed")]
+    rows = [line for name in progress(list(parts), "speed") for line in parts[name]()]
     report = Report()
     report.table("speed", f"Logistic regression on {data.name}", data.note, rows, ".3f")
     report.save(options.output)

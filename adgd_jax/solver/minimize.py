@@ -88,7 +88,7 @@ def minimize(
         "progress": progress,
     }
     dynamic = {
-        "x0": _tree.cast_like(x0, x0),
+        "x0": x0,
         "args": tuple(args),
         "prox": getattr(method, "prox", None) if prox is None else prox,
         "tol": tol,
@@ -140,6 +140,7 @@ def _minimize(
     progress: bool,
     state: Any,
 ) -> Result:
+    x0 = _tree.cast_like(x0, x0)
     problem = objective.trace(fun, x0, args, prox, has_aux)
     if method is None:
         method = osgm_lbfgs() if prox is None else adproxgd_accel(prox)

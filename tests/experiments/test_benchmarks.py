@@ -22,7 +22,7 @@ def tables(tmp_path):
 
 def test_the_speed_benchmarks_sweep_compiles_once(tables, capsys, monkeypatch):
     monkeypatch.setattr(benchmark_speed, "STEPS", 10)
-    assert len(tables(benchmark_speed)["speed"]) == 4
+    assert len(tables(benchmark_speed)["speed"]) == 5
     assert "compiled 1 time(s)" in capsys.readouterr().out
 
 
