@@ -71,7 +71,10 @@ def test_args_may_hold_strings_and_functions():
         assert result.params == expected
 
 
-def test_a_traced_hyperparameter_is_not_kept():
+def test_a_traced_hyperparameter_is_not_kept(request):
+    # The leak checker collects garbage often, which takes minutes with all that other tests left.
+    gc.freeze()
+    request.addfinalizer(gc.unfreeze)
     bowl = tracing_bowl()
     with jax.checking_leaks():
         solve = jax.vmap(lambda r: minimize(bowl, 1.0, optax.sgd(r), args=(0.0,), max_steps=1))

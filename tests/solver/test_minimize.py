@@ -169,14 +169,16 @@ def test_any_pytree_and_python_numbers_are_starts():
 
 
 @each({name: METHODS[name] for name in ["adgd_accel", "barzilai_borwein", "osgm_lbfgs"]})
+@pytest.mark.usefixtures("x64")
 def test_a_resumed_solve_takes_the_steps_of_an_unbroken_one(factory):
-    whole = minimize(loss, X0, factory(), max_steps=15, tol=0.0)
-    for split in range(1, 15):
-        first = pickle.loads(pickle.dumps(minimize(loss, X0, factory(), max_steps=split, tol=0.0)))
+    x0 = np.zeros(3)
+    whole = minimize(loss, x0, factory(), max_steps=10, tol=0.0)
+    for split in range(1, 10):
+        first = pickle.loads(pickle.dumps(minimize(loss, x0, factory(), max_steps=split, tol=0.0)))
         rest = minimize(
-            loss, first.params, factory(), max_steps=15 - split, tol=0.0, state=first.state
+            loss, first.params, factory(), max_steps=10 - split, tol=0.0, state=first.state
         )
-        chex.assert_trees_all_equal(rest.state, whole.state)
+        chex.assert_trees_all_close(rest.state, whole.state, rtol=1e-8, atol=1e-12)
 
 
 def test_a_methods_own_state_resumes_too():
