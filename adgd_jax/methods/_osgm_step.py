@@ -119,12 +119,15 @@ class Rule:
         trial = oracle.step(_tree.add_scaled(step, -probing, direction))
         found = self._examine(oracle, trial, grad_norm, state)
         lower_bound, gap = self._gap(oracle, state, found.scale * grad_norm * grad_norm)
-        views = []
+        used_grad = False
 
         def surrogate(learned: Any) -> jax.Array:
+            nonlocal used_grad
             offset = _tree.subtract(displacement(*learned), step)
-            views.append(Trial(here, grad_norm, gap, oracle, trial, found.change, offset))
-            return self._loss(views[-1], found)
+            view = Trial(here, grad_norm, gap, oracle, trial, found.change, offset)
+            loss = self._loss(view, found)
+            used_grad = view.used_grad
+            return loss
 
         (p, beta), learner_states = _online.learn(
             surrogate,
@@ -143,7 +146,7 @@ class Rule:
             oracle,
             oracle.choose(found.better if self.monotone else found.change < jnp.inf, trial),
             state,
-            1 + views[-1].used_grad,
+            1 + used_grad,
             preconditioner=p if self.project is None else self.project(p),
             learner_state=learner_states[0],
             step_size=None if state.step_size is None else state.preconditioner,

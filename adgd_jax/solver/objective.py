@@ -74,7 +74,9 @@ def trace(
         return _tree.cast_like(loss, loss), aux
 
     closed, shapes = jax.make_jaxpr(checked, return_shape=True)(params)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+    # From JAX 0.12 the inner jaxpr holds the constants too: tracers, which `pure` must not keep.
+    jaxpr = closed.replace(consts=[None] * len(closed.consts)).jaxpr
+    structure = jax.tree.structure(shapes)
 
     def pure(params: Tree, data: Any) -> tuple[jax.Array, Any]:
         return jax.tree.unflatten(

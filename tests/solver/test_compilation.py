@@ -71,14 +71,27 @@ def test_args_may_hold_strings_and_functions():
         assert result.params == expected
 
 
-def test_a_traced_hyperparameter_is_not_kept(request):
+@pytest.fixture
+def checking_leaks():
     # The leak checker collects garbage often, which takes minutes with all that other tests left.
     gc.freeze()
-    request.addfinalizer(gc.unfreeze)
-    bowl = tracing_bowl()
     with jax.checking_leaks():
-        solve = jax.vmap(lambda r: minimize(bowl, 1.0, optax.sgd(r), args=(0.0,), max_steps=1))
-        np.testing.assert_allclose(solve(jnp.array([0.1, 0.2])).params, [0.8, 0.6])
+        yield
+    gc.unfreeze()
+
+
+def test_a_traced_hyperparameter_is_not_kept(checking_leaks):
+    bowl = tracing_bowl()
+    solve = jax.vmap(lambda r: minimize(bowl, 1.0, optax.sgd(r), args=(0.0,), max_steps=1))
+    np.testing.assert_allclose(solve(jnp.array([0.1, 0.2])).params, [0.8, 0.6])
+
+
+@each()
+def test_no_method_leaks_a_tracer(checking_leaks, factory):
+    def solve(target):
+        return minimize(tracing_bowl(), jnp.ones(2), factory(), args=(target,)).params
+
+    assert jax.eval_shape(solve, jnp.zeros(2)).shape == (2,)
 
 
 def test_old_programs_are_freed():
