@@ -91,7 +91,7 @@ def test_l1_logistic_on_a1a_matches_scikit_learn(dataset):
     expected = sklearn.linear_model.LogisticRegression(
         C=1 / (strength * len(data.labels)),
         l1_ratio=1.0,
-        solver="liblinear",
+        solver="saga",
         fit_intercept=False,
         tol=1e-9,
         max_iter=10**4,
