@@ -14,8 +14,6 @@ import jax.numpy as jnp
 import optax
 
 import adgd_jax
-from experiments import _cli
-from experiments._progress import progress
 from experiments.benchmarks import lbfgs_report, lbfgs_second_set, lbfgs_solvers, lbfgs_suite
 from experiments.benchmarks.lbfgs_solvers import (
     OPTAX,
@@ -26,6 +24,8 @@ from experiments.benchmarks.lbfgs_solvers import (
     Counter,
     Outcomes,
 )
+from experiments.harness import _cli
+from experiments.harness._progress import progress
 
 Suite = dict[str, lbfgs_suite.Builder]
 

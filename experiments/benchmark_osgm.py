@@ -12,9 +12,10 @@ import scipy.optimize
 import scipy.sparse
 
 import adgd_jax
-from experiments import _cli, datasets
-from experiments._progress import progress
-from experiments._report import Report
+from experiments import datasets
+from experiments.harness import _cli
+from experiments.harness._progress import progress
+from experiments.harness._report import Report
 
 SVM_TOL, SVM_BUDGET = 1e-4, 5000
 SIGMAS = (1e-1, 1e-2, 1e-3, 1e-4)

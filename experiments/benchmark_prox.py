@@ -18,10 +18,11 @@ import sklearn.linear_model
 
 import adgd_jax
 from adgd_jax import prox
-from experiments import _cli, datasets
-from experiments._progress import progress
-from experiments._report import Report
-from experiments._timing import least_times, seconds
+from experiments import datasets
+from experiments.harness import _cli
+from experiments.harness._progress import progress
+from experiments.harness._report import Report
+from experiments.harness._timing import least_times, seconds
 
 FISTA = "FISTA"
 METHODS = {"adproxgd_accel": adgd_jax.adproxgd_accel, "adproxgd": adgd_jax.adproxgd}

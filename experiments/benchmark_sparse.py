@@ -14,10 +14,11 @@ import numpy as np
 import scipy.sparse
 
 from adgd_jax import problems
-from experiments import _cli, datasets
-from experiments._progress import progress
-from experiments._report import Report
-from experiments._timing import Call, least_times
+from experiments import datasets
+from experiments.harness import _cli
+from experiments.harness._progress import progress
+from experiments.harness._report import Report
+from experiments.harness._timing import Call, least_times
 
 L2 = 1e-4
 BATCH = 64

@@ -15,10 +15,11 @@ import optax
 
 import adgd_jax
 from adgd_jax.problems import Problem
-from experiments import _cli, datasets
-from experiments._progress import progress
-from experiments._report import Report
-from experiments._timing import Call, least_times, seconds
+from experiments import datasets
+from experiments.harness import _cli
+from experiments.harness._progress import progress
+from experiments.harness._report import Report
+from experiments.harness._timing import Call, least_times, seconds
 
 STEPS = 300
 GRID = {"alpha": np.linspace(0.2, 0.55, 8), "growth": np.linspace(0.5, 1.2, 8)}

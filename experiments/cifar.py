@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import jax
 
-from experiments import _cli
-from experiments._progress import progress
+from experiments.harness import _cli
+from experiments.harness._progress import progress
 from experiments.networks import comparison, data, report
 from experiments.networks.optimizers import CONTENDERS, PAPER, TUNED
 from experiments.networks.training import Trainer

@@ -11,10 +11,11 @@ from collections.abc import Sequence
 import jax
 
 from adgd_jax import problems
-from experiments import _cli, _entrants, _fits, _race, datasets
-from experiments._report import Command, Report
-from experiments._scores import Score
-from experiments._tuning import powers
+from experiments import datasets
+from experiments.harness import _cli, _entrants, _fits, _race
+from experiments.harness._report import Command, Report
+from experiments.harness._scores import Score
+from experiments.harness._tuning import powers
 
 _MOST_FEATURES = 5000
 

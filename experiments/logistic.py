@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from experiments import _entrants, _fits, _race
-from experiments._figures import Panel
-from experiments._report import Command, Report
-from experiments._scores import Score
-from experiments._style import STYLES
-from experiments._tuning import curvature, powers
+from experiments.harness import _entrants, _fits, _race
+from experiments.harness._figures import Panel
+from experiments.harness._report import Command, Report
+from experiments.harness._scores import Score
+from experiments.harness._style import STYLES
+from experiments.harness._tuning import curvature, powers
 
 # What the authors' programs give on mushrooms: gradients to a gap of 1e-8, and the gap after 3,000.
 _AUTHORS = {

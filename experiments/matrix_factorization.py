@@ -12,10 +12,11 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from adgd_jax import problems
-from experiments import _cli, _entrants, _race, datasets
-from experiments._report import Command, Report
-from experiments._scores import Score
-from experiments._tuning import powers
+from experiments import datasets
+from experiments.harness import _cli, _entrants, _race
+from experiments.harness._report import Command, Report
+from experiments.harness._scores import Score
+from experiments.harness._tuning import powers
 
 
 def generated_ratings() -> scipy.sparse.csr_array:

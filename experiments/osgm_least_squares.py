@@ -17,14 +17,14 @@ import numpy as np
 import optax
 
 from adgd_jax import problems
-from experiments import _cli, _entrants, _osgm_setup, _race
-from experiments._figures import Panel
-from experiments._optimal_diagonal import optimal_diagonal
-from experiments._osgm_setup import TOLERANCE
-from experiments._race import Entrant, Run
-from experiments._report import Command, Report
-from experiments._scores import Score
-from experiments._style import STYLES
+from experiments.harness import _cli, _entrants, _osgm_setup, _race
+from experiments.harness._figures import Panel
+from experiments.harness._optimal_diagonal import optimal_diagonal
+from experiments.harness._osgm_setup import TOLERANCE
+from experiments.harness._race import Entrant, Run
+from experiments.harness._report import Command, Report
+from experiments.harness._scores import Score
+from experiments.harness._style import STYLES
 
 _FULL_RATIO = functools.partial(_osgm_setup.RATIO, "full")
 _FULL_HYPERGRADIENT = functools.partial(_osgm_setup.HYPERGRADIENT, "full")

@@ -9,10 +9,10 @@ import argparse
 from collections.abc import Sequence
 
 from adgd_jax import problems
-from experiments import _entrants, _fits, _osgm_setup, _race
-from experiments._report import Command, Report
-from experiments._scores import Score
-from experiments._tuning import powers
+from experiments.harness import _entrants, _fits, _osgm_setup, _race
+from experiments.harness._report import Command, Report
+from experiments.harness._scores import Score
+from experiments.harness._tuning import powers
 
 _BOUNDS = ("osgm_r_tuned", "osgm_r_zero", "osgm_r_guess", "osgm_r")
 

@@ -8,10 +8,10 @@ import argparse
 from collections.abc import Sequence
 
 from adgd_jax import problems
-from experiments import _cli, _entrants, _fits, _race
-from experiments._report import Command, Report
-from experiments._scores import Score
-from experiments._tuning import powers
+from experiments.harness import _cli, _entrants, _fits, _race
+from experiments.harness._report import Command, Report
+from experiments.harness._scores import Score
+from experiments.harness._tuning import powers
 
 
 def measure(options: argparse.Namespace, report: Report) -> None:

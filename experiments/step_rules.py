@@ -11,9 +11,9 @@ from collections.abc import Sequence
 
 import optax
 
-from experiments import _entrants, _fits, _race
-from experiments._report import Command, Report
-from experiments._scores import Score
+from experiments.harness import _entrants, _fits, _race
+from experiments.harness._report import Command, Report
+from experiments.harness._scores import Score
 
 _POLYAK = functools.partial(optax.polyak_sgd, max_learning_rate=math.inf)
 

@@ -16,12 +16,12 @@ import numpy as np
 
 import adgd_jax
 from adgd_jax import problems
-from experiments import _cli, _entrants, _osgm_setup, _race
-from experiments._race import Entrant, Run
-from experiments._report import Command, Report
-from experiments._scores import Score
-from experiments._style import STYLES
-from experiments._tuning import powers
+from experiments.harness import _cli, _entrants, _osgm_setup, _race
+from experiments.harness._race import Entrant, Run
+from experiments.harness._report import Command, Report
+from experiments.harness._scores import Score
+from experiments.harness._style import STYLES
+from experiments.harness._tuning import powers
 
 # Below this the bound cannot be told from the rounding of f.
 _RESOLVED = 1e-13

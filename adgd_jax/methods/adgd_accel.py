@@ -11,7 +11,7 @@ import optax
 
 from adgd_jax import _checks, _tree
 from adgd_jax._tree import Scalar, Tree
-from adgd_jax.methods import _adgd_rules, _secant, _steps
+from adgd_jax.methods._shared import _adgd_rules, _secant, _steps
 
 
 class AdGDAccelState(NamedTuple):

@@ -12,7 +12,7 @@ import optax
 
 from adgd_jax import _checks, _tree
 from adgd_jax._tree import Scalar, Tree
-from adgd_jax.methods import _adgd_rules, _secant, _steps
+from adgd_jax.methods._shared import _adgd_rules, _secant, _steps
 from adgd_jax.prox._operator import Operator, check_operator, stationarity
 
 # Momentum loses about 3/t of the step to friction. Restart when the slope gives back under a tenth.

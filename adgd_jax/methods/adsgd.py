@@ -12,7 +12,7 @@ import optax
 
 from adgd_jax import _checks, _tree
 from adgd_jax._tree import Scalar, Tree
-from adgd_jax.methods import _adgd_rules, _oracle, _secant
+from adgd_jax.methods._shared import _adgd_rules, _oracle, _secant
 
 
 class AdSGDState(NamedTuple):

@@ -11,7 +11,7 @@ import optax
 
 from adgd_jax import _checks, _tree
 from adgd_jax._tree import Scalar, Tree
-from adgd_jax.methods import _adgd_rules, _secant
+from adgd_jax.methods._shared import _adgd_rules, _secant
 
 # Across a kink in the gradient the rules halve λ. Faster growth than this undoes that, and cycles.
 _FLAT_GROWTH = 1.25

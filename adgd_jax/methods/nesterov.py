@@ -12,7 +12,7 @@ import optax
 
 from adgd_jax import _checks, _tree
 from adgd_jax._tree import Scalar, Tree
-from adgd_jax.methods import _oracle, _search, _secant, _steps
+from adgd_jax.methods._shared import _oracle, _search, _secant, _steps
 
 
 class NesterovState(NamedTuple):

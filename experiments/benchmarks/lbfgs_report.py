@@ -7,10 +7,10 @@ import numpy as np
 import scipy.stats
 from matplotlib.figure import Figure
 
-from experiments import _figures, _records
-from experiments._style import style
-from experiments._table import Rows, format_table
 from experiments.benchmarks.lbfgs_solvers import MEMORY, OPTAX, OURS, SCIPY, Outcome, Outcomes
+from experiments.harness import _figures, _records
+from experiments.harness._style import style
+from experiments.harness._table import Rows, format_table
 
 # The colour and the dashes of each solver.
 _STYLES = {

@@ -19,7 +19,7 @@ from jax.flatten_util import ravel_pytree
 
 import adgd_jax
 from adgd_jax.problems import Problem
-from experiments import _compiling
+from experiments.harness import _compiling
 
 Objective = Callable[..., jax.Array]
 Solve = Callable[[Any, tuple[Any, ...], float], Any]

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from experiments import _records
-from experiments._style import STYLES
-from experiments._table import format_table
+from experiments.harness import _records
+from experiments.harness._style import STYLES
+from experiments.harness._table import format_table
 from experiments.networks.comparison import Outcome
 from experiments.networks.optimizers import PAPER
 

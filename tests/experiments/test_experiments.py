@@ -11,7 +11,6 @@ from sklearn.linear_model import LogisticRegression
 
 from adgd_jax import problems
 from experiments import (
-    _race,
     cubic,
     datasets,
     logistic,
@@ -21,8 +20,9 @@ from experiments import (
     smoothed_hinge,
     step_rules,
 )
-from experiments._optimal_diagonal import optimal_diagonal
-from experiments._style import STYLES
+from experiments.harness import _race
+from experiments.harness._optimal_diagonal import optimal_diagonal
+from experiments.harness._style import STYLES
 
 
 class Output:

@@ -9,9 +9,10 @@ import optax
 import pytest
 
 from adgd_jax import problems
-from experiments import _records, logistic
-from experiments._style import STYLES
-from experiments._tuning import curvature, tune
+from experiments import logistic
+from experiments.harness import _records
+from experiments.harness._style import STYLES
+from experiments.harness._tuning import curvature, tune
 
 
 @pytest.fixture

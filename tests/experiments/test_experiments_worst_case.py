@@ -11,7 +11,8 @@ import pytest
 
 import adgd_jax
 from adgd_jax import problems
-from experiments import _race, worst_case
+from experiments import worst_case
+from experiments.harness import _race
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ import sklearn.datasets
 
 import adgd_jax
 from adgd_jax import problems
-from adgd_jax.methods import _lbfgs_memory
+from adgd_jax.methods.osgm_lbfgs import _memory
 from tests.registry import last, trajectory
 
 RNG = np.random.default_rng(0)
@@ -110,9 +110,9 @@ def test_the_compact_form_is_the_two_loop_recursion_on_a_complex_tree(size):
 
     @jax.jit
     def learn(memory, s, y, keep):
-        return _lbfgs_memory.flush(_lbfgs_memory.push(memory, s, y, keep))
+        return _memory.flush(_memory.push(memory, s, y, keep))
 
-    memory, pairs = _lbfgs_memory.empty(as_tree(np.zeros(4 * size)), 4), []
+    memory, pairs = _memory.empty(as_tree(np.zeros(4 * size)), 4), []
     for keep in [True, True, False, True, True, True, False, True]:
         s = RNG.normal(size=4 * size)
         y = s * RNG.uniform(0.1, 10, 4 * size)
@@ -120,7 +120,7 @@ def test_the_compact_form_is_the_two_loop_recursion_on_a_complex_tree(size):
         memory = learn(memory, as_tree(s / np.sqrt(s @ y)), as_tree(y / np.sqrt(s @ y)), keep)
     g, start = RNG.normal(size=4 * size), {"complex": 2.0, "real": 0.5}
     expected = as_tree(two_loop(pairs[-4:], np.repeat([2.0, 0.5], 2 * size), g))
-    actual = jax.jit(_lbfgs_memory.precondition)(memory, start, as_tree(g))
+    actual = jax.jit(_memory.precondition)(memory, start, as_tree(g))
     for name in expected:
         np.testing.assert_allclose(actual[name], expected[name], rtol=1e-9)
 

@@ -10,9 +10,10 @@ import optax
 
 from adgd_jax import _checks, _tree
 from adgd_jax._tree import Scalar, Tree
-from adgd_jax.methods import _online, _oracle, _osgm_rates, _preconditioners, _steps, _surrogates
-from adgd_jax.methods._oracle import Oracle, Point
-from adgd_jax.methods._surrogates import Trial
+from adgd_jax.methods._shared import _online, _oracle, _rates, _steps
+from adgd_jax.methods._shared._oracle import Oracle, Point
+from adgd_jax.methods.osgm import _preconditioners, _surrogates
+from adgd_jax.methods.osgm._surrogates import Trial
 
 _LARGEST_MOMENTUM = 0.9995
 # What is left of P and λ after a trial too wild to learn from.
@@ -165,7 +166,7 @@ class Rule:
             (trial.grad, None), (trial.params, here.params), (trial.grad, here.grad)
         )
         tame = (change < jnp.inf) & jnp.isfinite(_tree.divide(new_grad_norm, grad_norm) ** 2)
-        scale = _osgm_rates.next_scale(state.scale, state.calibrated, s_norm, y_norm)
+        scale = _rates.next_scale(state.scale, state.calibrated, s_norm, y_norm)
         scale = jnp.where(
             tame, jnp.where(grad_norm > 0, scale, state.scale), _RETREAT * state.scale
         )
@@ -216,6 +217,6 @@ class Rule:
             if self.surrogate in (_surrogates.ratio, _surrogates.gradient_norm):
                 unit *= scale
             units = unit, unit / scale
-        first = self.learner or _osgm_rates.adagrad(rates, scale.dtype, units[0])
-        second = _osgm_rates.adagrad(self.momentum_learning_rate, scale.dtype, units[1])
+        first = self.learner or _rates.adagrad(rates, scale.dtype, units[0])
+        second = _rates.adagrad(self.momentum_learning_rate, scale.dtype, units[1])
         return _online.pair(first, second)

@@ -13,9 +13,10 @@ import optax
 
 from adgd_jax import _checks, _tree
 from adgd_jax._tree import Scalar, Tree
-from adgd_jax.methods import _oracle, _osgm_rates, _preconditioners, _surrogates
-from adgd_jax.methods._osgm_step import MomentumState, OSGMState, Rule
-from adgd_jax.methods._surrogates import Trial
+from adgd_jax.methods._shared import _oracle, _rates
+from adgd_jax.methods.osgm import _preconditioners, _surrogates
+from adgd_jax.methods.osgm._step import MomentumState, OSGMState, Rule
+from adgd_jax.methods.osgm._surrogates import Trial
 
 _FIRST_MOMENTUM = 0.95
 
@@ -101,7 +102,7 @@ def osgm(
     def init(params: Tree) -> OSGMState:
         cache = _oracle.empty_cache("osgm", params)
         first, dtype = form.init(params, init_preconditioner), _tree.scalar_dtype(params)
-        adagrad, heavy_ball = _osgm_rates.adagrad(1.0, dtype), None
+        adagrad, heavy_ball = _rates.adagrad(1.0, dtype), None
         if momentum:
             beta = jnp.full((), _FIRST_MOMENTUM, dtype)
             heavy_ball = MomentumState(beta, adagrad.init(beta), _tree.zeros_like(params))

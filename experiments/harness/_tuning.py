@@ -9,7 +9,7 @@ import optax
 
 import adgd_jax
 from adgd_jax.problems import Problem
-from experiments import _compiling
+from experiments.harness import _compiling
 
 
 class Tuned(NamedTuple):

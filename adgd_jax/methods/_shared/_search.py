@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from adgd_jax import _tree
 from adgd_jax._tree import Scalar, Tree
-from adgd_jax.methods import _oracle, _steps
-from adgd_jax.methods._oracle import Oracle, Point
+from adgd_jax.methods._shared import _oracle, _steps
+from adgd_jax.methods._shared._oracle import Oracle, Point
 
 # A trial that is not finite says nothing of how far to shrink, so the search shrinks boldly.
 _NON_FINITE_SHRINK = 0.25

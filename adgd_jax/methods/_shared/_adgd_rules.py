@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from adgd_jax import _tree
 from adgd_jax._tree import Scalar, Tree
-from adgd_jax.methods._secant import Secant
+from adgd_jax.methods._shared._secant import Secant
 
 
 def growth_limit(

@@ -8,7 +8,7 @@ import optax
 
 from adgd_jax import _tree
 from adgd_jax._tree import Scalar, Tree
-from adgd_jax.methods import _steps
+from adgd_jax.methods._shared import _steps
 
 # As AdGD's step does, λ keeps below the inverse curvature and grows by a bounded factor. It also
 # falls by a bounded factor, since the curvature out to a wild trial belongs to another place.

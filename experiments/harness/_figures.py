@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from PIL import Image
 
-from experiments._style import style
+from experiments.harness._style import style
 
 
 @dataclasses.dataclass

@@ -6,9 +6,9 @@ import json
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from experiments import _cli, _figures, _records
-from experiments._figures import Panel
-from experiments._table import Rows, format_table
+from experiments.harness import _cli, _figures, _records
+from experiments.harness._figures import Panel
+from experiments.harness._table import Rows, format_table
 
 
 @dataclasses.dataclass

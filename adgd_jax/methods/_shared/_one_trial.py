@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from adgd_jax import _tree
-from adgd_jax.methods import _steps
+from adgd_jax.methods._shared import _steps
 
 # Armijo's constant: the share of the decrease that the slope promises which a trial must deliver.
 _SUFFICIENT = 1e-4

@@ -13,7 +13,7 @@ import optax
 
 from adgd_jax import _checks, _tree
 from adgd_jax._tree import Scalar, Tree
-from adgd_jax.methods import _steps
+from adgd_jax.methods._shared import _steps
 
 # The share of a step that is kept when it led to a non-finite gradient.
 _RETREAT = 0.25

@@ -6,7 +6,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from experiments._table import Rows
+from experiments.harness._table import Rows
 
 
 def write_csv(path: Path, rows: Rows) -> None:

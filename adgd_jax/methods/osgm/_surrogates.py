@@ -8,7 +8,7 @@ import optax
 
 from adgd_jax import _tree
 from adgd_jax._tree import Scalar, Tree
-from adgd_jax.methods._oracle import Oracle, Point
+from adgd_jax.methods._shared._oracle import Oracle, Point
 
 
 @dataclasses.dataclass

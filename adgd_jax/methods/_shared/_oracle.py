@@ -10,7 +10,7 @@ import optax
 
 from adgd_jax import _checks, _tree
 from adgd_jax._tree import Tree
-from adgd_jax.methods import _steps
+from adgd_jax.methods._shared import _steps
 
 
 class Point(NamedTuple):

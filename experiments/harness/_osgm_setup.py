@@ -9,8 +9,8 @@ import optax
 
 import adgd_jax
 from adgd_jax.problems import Problem
-from experiments._race import Entrant
-from experiments._tuning import powers
+from experiments.harness._race import Entrant
+from experiments.harness._tuning import powers
 
 TOLERANCE = 1e-10
 

@@ -13,16 +13,9 @@ import optax
 
 from adgd_jax import _checks, _tree
 from adgd_jax._tree import Scalar, Tree
-from adgd_jax.methods import (
-    _lbfgs_diagonal,
-    _lbfgs_memory,
-    _lbfgs_search,
-    _online,
-    _oracle,
-    _osgm_rates,
-    _steps,
-)
-from adgd_jax.methods._lbfgs_memory import Memory
+from adgd_jax.methods._shared import _diagonal, _one_trial, _online, _oracle, _rates, _steps
+from adgd_jax.methods.osgm_lbfgs import _memory
+from adgd_jax.methods.osgm_lbfgs._memory import Memory
 
 # Two pairs fit one quadratic if their asymmetry is below this. The second must also keep the
 # following share of its ⟨s, y⟩ once it is made conjugate to the first.
@@ -129,15 +122,15 @@ def osgm_lbfgs(
 
     def learner_for(params: Tree) -> optax.GradientTransformation:
         rate = 1.0 if learning_rate is None else learning_rate
-        return learner or _osgm_rates.adagrad(rate, _tree.scalar_dtype(params))
+        return learner or _rates.adagrad(rate, _tree.scalar_dtype(params))
 
     def init(params: Tree) -> OSGMLBFGSState:
         return OSGMLBFGSState(
             **_oracle.empty_cache("osgm_lbfgs", params),
-            memory=_lbfgs_memory.empty(params, _slots(memory_size)),
-            log_diagonal=_lbfgs_diagonal.zeros(params),
-            learner_state=learner_for(params).init(_lbfgs_diagonal.zeros(params)),
-            preconditioner=jax.tree.map(jnp.ones_like, _lbfgs_diagonal.zeros(params)),
+            memory=_memory.empty(params, _slots(memory_size)),
+            log_diagonal=_diagonal.zeros(params),
+            learner_state=learner_for(params).init(_diagonal.zeros(params)),
+            preconditioner=jax.tree.map(jnp.ones_like, _diagonal.zeros(params)),
             scale=_tree.scalar_zero(params),
             mean_scale=_tree.scalar_zero(params),
             step_size=_tree.scalar_zero(params),
@@ -179,11 +172,11 @@ def _step(
     learner: optax.GradientTransformation,
 ) -> tuple[Tree, OSGMLBFGSState]:
     """Makes one trial, and learns from it."""
-    here, memory = oracle.here, _lbfgs_memory.flush(state.memory)
+    here, memory = oracle.here, _memory.flush(state.memory)
     start_matrix = _tree.scale(state.scale, state.preconditioner)
-    newton = _lbfgs_memory.precondition(memory, start_matrix, direction)
+    newton = _memory.precondition(memory, start_matrix, direction)
     promise = _tree.vdot(here.grad, newton)
-    t = _lbfgs_search.step_size(state.next_step_size, state.max_decrease, promise)
+    t = _one_trial.step_size(state.next_step_size, state.max_decrease, promise)
     step = _tree.scale(-t, newton)
     trial = oracle.step(step)
 
@@ -192,8 +185,8 @@ def _step(
         (here.grad, s), (s, y), (s, memory.prev_grad_change), (memory.prev_step, y)
     )
     change = oracle.change(here, trial)
-    line = _lbfgs_search.Line(state.next_step_size, t, promise, slope, curvature, change)
-    verdict = _lbfgs_search.judge(line, oracle.usable, oracle.eps)
+    line = _one_trial.Line(state.next_step_size, t, promise, slope, curvature, change)
+    verdict = _one_trial.judge(line, oracle.usable, oracle.eps)
     weights = _tree.together(_conjugation(verdict, curvature, overlap, mirrored))
 
     def combined(weight: jax.Array, new: Tree, old: Tree) -> Tree:
@@ -205,19 +198,19 @@ def _step(
     meant = _tree.apply(lambda made, meant: jnp.where(made == 0, meant, made), s, step)
     s, meant = (combined(weights.step, z, memory.prev_step) for z in (s, meant))
     y = combined(weights.grad_change, y, memory.prev_grad_change)
-    memory = _lbfgs_memory.push(memory, s, y, verdict.informative)
+    memory = _memory.push(memory, s, y, verdict.informative)
     log_diagonal, learner_state = _online.learn(
-        lambda u: _lbfgs_diagonal.misfit(u, meant, y),
+        lambda u: _diagonal.misfit(u, meant, y),
         state.log_diagonal,
         learner,
         state.learner_state,
         informative=verdict.informative,
     )
-    diagonal = _lbfgs_diagonal.trusted(log_diagonal)
-    norms = _lbfgs_diagonal.squared_norms(diagonal, s, y)
+    diagonal = _diagonal.trusted(log_diagonal)
+    norms = _diagonal.squared_norms(diagonal, s, y)
     scale, mean_scale = _next_scale(state, verdict, weights.old != 0, *norms)
     state = state._replace(
-        memory=_lbfgs_memory.forget(memory, verdict.restart),
+        memory=_memory.forget(memory, verdict.restart),
         log_diagonal=log_diagonal,
         learner_state=learner_state,
         preconditioner=diagonal,
@@ -244,7 +237,7 @@ class _Weights(NamedTuple):
 
 
 def _conjugation(
-    verdict: _lbfgs_search.Verdict, curvature: jax.Array, overlap: jax.Array, mirrored: jax.Array
+    verdict: _one_trial.Verdict, curvature: jax.Array, overlap: jax.Array, mirrored: jax.Array
 ) -> _Weights:
     """Scales (s, y) to ⟨s, y⟩ = 1, conjugate to the last pair (s′, y′) if both fit a quadratic.
 
@@ -265,7 +258,7 @@ def _conjugation(
 
 def _next_scale(
     state: OSGMLBFGSState,
-    verdict: _lbfgs_search.Verdict,
+    verdict: _one_trial.Verdict,
     quadratic: jax.Array,
     long: jax.Array,
     inverse_short: jax.Array,

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from experiments._figures import Panel
-from experiments._race import Run
-from experiments._report import Report
-from experiments._style import STYLES
+from experiments.harness._figures import Panel
+from experiments.harness._race import Run
+from experiments.harness._report import Report
+from experiments.harness._style import STYLES
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,7 +7,7 @@ import optax
 
 import adgd_jax
 from adgd_jax.problems import Problem
-from experiments._race import Entrant
+from experiments.harness._race import Entrant
 
 ADAPTIVE = (Entrant("adgd", adgd_jax.adgd), Entrant("adgd_accel", adgd_jax.adgd_accel))
 BARZILAI_BORWEIN = (

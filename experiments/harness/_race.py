@@ -14,10 +14,10 @@ import optax
 
 import adgd_jax
 from adgd_jax.problems import Problem
-from experiments import _compiling
-from experiments._progress import progress
-from experiments._style import STYLES
-from experiments._tuning import tune
+from experiments.harness import _compiling
+from experiments.harness._progress import progress
+from experiments.harness._style import STYLES
+from experiments.harness._tuning import tune
 
 Factory = Callable[..., optax.GradientTransformation]
 

@@ -1,0 +1,1 @@
+"""What the experiments share: the command line, races, tuning, tables and figures."""
