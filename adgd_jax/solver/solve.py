@@ -11,7 +11,7 @@ from adgd_jax import _tree
 from adgd_jax._tree import Tree
 from adgd_jax.methods.adproxgd import adproxgd_accel
 from adgd_jax.methods.osgm_lbfgs import osgm_lbfgs
-from adgd_jax.solver import implicit, introspect, objective
+from adgd_jax.solver import implicit, introspect, tracing
 from adgd_jax.solver.loop import Loop
 from adgd_jax.solver.progress import ProgressBar
 from adgd_jax.solver.result import Result, SolverState, Status
@@ -32,7 +32,7 @@ def solve(
     state: Any,
 ) -> Result:
     x0 = _tree.cast_like(x0, x0)
-    problem = objective.trace(fun, x0, args, prox, has_aux)
+    problem = tracing.trace(fun, x0, args, prox, has_aux)
     if method is None:
         method = osgm_lbfgs() if prox is None else adproxgd_accel(prox)
     # The steps are never differentiated.
