@@ -24,8 +24,14 @@ def call(
 
 
 @functools.cache
+def unoptimised() -> dict[str, Any]:
+    """The ``compiler_options`` of ``jax.jit`` that turn XLA's optimisations off."""
+    return {name: x for name, x in _HASTY.items() if _is_known(name, x)}
+
+
+@functools.cache
 def _jit(function: Callable[..., Any], hasty: bool) -> Callable[..., Any]:
-    options = {name: x for name, x in _HASTY.items() if hasty and _is_known(name, x)}
+    options = unoptimised() if hasty else {}
     return jax.jit(function, static_argnums=(0, 1, 2), compiler_options=options)
 
 
