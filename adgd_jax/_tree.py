@@ -6,7 +6,7 @@ underflow where the norm itself is representable, and derivatives stay finite at
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ import optax
 
 Tree = Any
 Scalar = float | jax.Array
+Record = TypeVar("Record", bound=NamedTuple)
 
 # From this many entries on, a running sum is slower than a pairwise one, and loses too many digits.
 _PAIRWISE = 2**12
@@ -59,6 +60,13 @@ def widen(tree: Tree) -> Tree:
 def apply(formula: Callable[..., Any], *trees: Tree) -> Tree:
     """Maps ``formula`` over the leaves of ``trees``, in at least float32."""
     return jax.tree.map(formula, *map(widen, trees))
+
+
+def unzip(record: type[Record], tree: Tree) -> Record:
+    """A tree of NamedTuples of the class ``record``, as one such tuple of trees."""
+    leaves, structure = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, record))
+    columns = range(len(record._fields))
+    return record._make(structure.unflatten(leaf[i] for leaf in leaves) for i in columns)
 
 
 def subtract(a: Tree, b: Tree) -> Tree:

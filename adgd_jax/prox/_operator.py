@@ -47,7 +47,7 @@ class Operator:
     def apply(self, params: Tree, step_size: Scalar = 1.0) -> Tree:
         """The proximal point argmin_z h(z) + ‖z − params‖²/(2·step_size)."""
         inside = self._rules.prox(self._select(params), step_size, *self._parameters)
-        return _tree.cast_like(_merge(inside, params), params)
+        return _tree.cast_like(merge(inside, params), params)
 
     def penalty(self, params: Tree) -> jax.Array:
         """h(params). For a constraint it is zero: feasibility is not checked."""
@@ -129,11 +129,6 @@ def is_constraint(operator: Operator) -> bool:
     return operator._rules.penalty is None
 
 
-def project(operator: Operator, params: Tree) -> Tree:
-    """The nearest point that meets a constraint; for a penalty, the point itself."""
-    return operator.apply(params) if is_constraint(operator) else params
-
-
 def stationarity(operator: Operator, params: Tree, grad: Tree) -> Tree:
     """The element of least norm in ∇f(x) + ∂h(x): zero exactly at a minimiser of f + h.
 
@@ -144,7 +139,7 @@ def stationarity(operator: Operator, params: Tree, grad: Tree) -> Tree:
         inside = operator._select(_gradient_mapping(operator, params, grad))
     else:
         inside = rule(operator._select(params), operator._select(grad), *operator._parameters)
-    return _merge(inside, _tree.widen(grad))
+    return merge(inside, _tree.widen(grad))
 
 
 def _gradient_mapping(operator: Operator, params: Tree, grad: Tree) -> Tree:
@@ -189,7 +184,7 @@ def spread(parameter: Any, params: Tree) -> Tree:
         ) from error
 
 
-def _merge(inside: Tree, whole: Tree) -> Tree:
+def merge(inside: Tree, whole: Tree) -> Tree:
     """``inside``, with the leaves of ``whole`` where the mask left it ``None``."""
     return jax.tree.map(lambda x, new: x if new is None else new, whole, inside)
 

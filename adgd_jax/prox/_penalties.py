@@ -1,6 +1,6 @@
 """Penalties that make a solution sparse or of low rank."""
 
-import functools
+import dataclasses
 from typing import Any
 
 import jax
@@ -51,7 +51,7 @@ def group_l2(
         mask: The leaves it applies to.
     """
     _checks.in_range("strength", strength, ends="[)")
-    return make(_group_rules(axis), (strength,), mask)
+    return make(_GROUP_L2, (strength, _Groups(axis)), mask)
 
 
 def nuclear(strength: Scalar, *, mask: Mask = None) -> Operator:
@@ -100,25 +100,32 @@ def _elastic_net_stationarity(params: Tree, grad: Tree, strength: Any, ratio: Sc
     return jax.tree.map(of_leaf, params, grad, spread(strength, params))
 
 
-@functools.cache  # Operators are equal, and share a compilation, if their rules are the same.
-def _group_rules(axis: int | tuple[int, ...] | None) -> Rules:
-    def lengths(x: jax.Array) -> jax.Array:
-        if axis is None:
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Groups:
+    """The axes that a group runs along. They shape the program, so they are not traced."""
+
+    axis: int | tuple[int, ...] | None
+
+    def lengths(self, x: jax.Array) -> jax.Array:
+        if self.axis is None:
             return _tree.norm(x)
-        return _tree.sqrt(jnp.sum(jnp.real(jnp.conj(x) * x), axis=axis, keepdims=True))
+        return _tree.sqrt(jnp.sum(jnp.real(jnp.conj(x) * x), axis=self.axis, keepdims=True))
 
-    def group_l2(params: Tree, step_size: Scalar, strength: Scalar) -> Tree:
-        return jax.tree.map(lambda x: _shrink(x, lengths(x), step_size * strength), params)
 
-    def penalty(params: Tree, strength: Scalar) -> Any:
-        return strength * optax.tree.sum(jax.tree.map(lengths, params))
+def _group_l2(params: Tree, step_size: Scalar, strength: Scalar, groups: _Groups) -> Tree:
+    return jax.tree.map(lambda x: _shrink(x, groups.lengths(x), step_size * strength), params)
 
-    def stationarity(params: Tree, grad: Tree, strength: Scalar) -> Tree:
-        return jax.tree.map(
-            lambda x, g: _least_subgradient(x, lengths(x), g, lengths(g), strength), params, grad
-        )
 
-    return Rules(group_l2, penalty, stationarity)
+def _group_l2_penalty(params: Tree, strength: Scalar, groups: _Groups) -> Any:
+    return strength * optax.tree.sum(jax.tree.map(groups.lengths, params))
+
+
+def _group_l2_stationarity(params: Tree, grad: Tree, strength: Scalar, groups: _Groups) -> Tree:
+    def of_leaf(x: jax.Array, g: jax.Array) -> jax.Array:
+        return _least_subgradient(x, groups.lengths(x), g, groups.lengths(g), strength)
+
+    return jax.tree.map(of_leaf, params, grad)
 
 
 def _matrices(params: Tree) -> Tree:
@@ -146,4 +153,5 @@ def _nuclear_penalty(params: Tree, strength: Scalar) -> Any:
 
 
 _ELASTIC_NET = Rules(_elastic_net, _elastic_net_penalty, _elastic_net_stationarity)
+_GROUP_L2 = Rules(_group_l2, _group_l2_penalty, _group_l2_stationarity)
 _NUCLEAR = Rules(_nuclear, _nuclear_penalty)

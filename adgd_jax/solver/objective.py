@@ -9,7 +9,7 @@ import optax
 
 from adgd_jax import _tree
 from adgd_jax._tree import Tree
-from adgd_jax.prox import _operator
+from adgd_jax.prox import _operator, _separable
 from adgd_jax.solver.stopping import Iterate
 
 
@@ -36,7 +36,7 @@ class Objective(NamedTuple):
 
     def project(self, params: Tree) -> Tree:
         """The nearest point where h is finite."""
-        return params if self.prox is None else _operator.project(self.prox, params)
+        return params if self.prox is None else _separable.project(self.prox, params)
 
     def evaluate(self, params: Tree) -> Iterate:
         """Evaluates f and its gradient."""
