@@ -14,7 +14,13 @@ import jax.numpy as jnp
 import optax
 
 import adgd_jax
-from experiments.benchmarks import lbfgs_report, lbfgs_second_set, lbfgs_solvers, lbfgs_suite
+from experiments.benchmarks import (
+    lbfgs_report,
+    lbfgs_second_set,
+    lbfgs_solvers,
+    lbfgs_suite,
+    step_cost,
+)
 from experiments.benchmarks.lbfgs_solvers import (
     OPTAX,
     OTHERS,
@@ -85,55 +91,19 @@ def time_solves(suite: Suite) -> dict[str, Any]:
 
 
 def measure_steps(sizes: Sequence[int]) -> list[dict[str, Any]]:
-    """The milliseconds of a step on a diagonal quadratic, and its memory in copies of x."""
+    """The time and the memory of a step."""
     methods = {
-        OURS: adgd_jax.osgm_lbfgs(),
-        "osgm_lbfgs 10": adgd_jax.osgm_lbfgs(10),
-        OPTAX: optax.lbfgs(),
+        OURS: lambda _: adgd_jax.osgm_lbfgs(),
+        "osgm_lbfgs 10": lambda _: adgd_jax.osgm_lbfgs(10),
+        OPTAX: lambda _: optax.lbfgs(),
     }
-    runs = [(name, size) for name in methods for size in sizes]
-    return [
-        {"method": name, "size": size, **_measure_step(methods[name], size)}
-        for name, size in progress(runs, "scaling", lambda run: run[0])
-    ]
-
-
-def _measure_step(method: Any, size: int, steps: int = 10) -> dict[str, float]:
-    x, weights = jnp.ones(size), jnp.logspace(-3, 0, size)
-    carry = x.copy(), jax.jit(method.init)(x)
-    scan = jax.jit(functools.partial(_scan, method, steps), donate_argnums=0)
-    compiled: Any = scan.lower(carry, weights).compile()
-
-    def advance() -> Any:
-        nonlocal carry
-        carry = compiled(carry, weights)
-        return carry
-
-    return {
-        "ms a step": 1e3 * lbfgs_solvers.race({"scan": advance}, 3)["scan"]["warm"] / steps,
-        "state": sum(leaf.nbytes for leaf in jax.tree.leaves(carry[1])) / x.nbytes,
-        "temporaries": compiled.memory_analysis().temp_size_in_bytes / x.nbytes,
-    }
-
-
-def _scan(method: Any, steps: int, carry: Any, weights: jax.Array) -> Any:
-    def loss(x: jax.Array) -> jax.Array:
-        return jnp.sum(weights * x**2)
-
-    def step(carry: Any, _: None) -> Any:
-        x, state = carry
-        value, grad = optax.value_and_grad_from_state(loss)(x, state=state)
-        updates, state = method.update(grad, state, x, value=value, grad=grad, value_fn=loss)
-        return (optax.apply_updates(x, updates), state), None
-
-    return jax.lax.scan(step, carry, length=steps)[0]
+    return step_cost.measure(methods, sizes)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Runs the parts that were asked for, or all of them."""
     parser = _cli.Parser("benchmark_lbfgs", __doc__)
-    for part, text in PARTS.items():
-        parser.add_argument(f"--{part}", action="store_true", help=f"only {text}")
+    parser.add_parts(PARTS)
     parser.add_argument("--peers-only", action="store_true", help="leave out our other methods")
     parser.add_argument(
         "--match",
@@ -145,7 +115,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 
 def _run(parser: _cli.Parser, options: argparse.Namespace) -> None:
-    parts = [part for part in PARTS if getattr(options, part)] or list(PARTS)
+    parts = _cli.chosen(options, PARTS)
     quick, folder = options.quick, options.output
     if quick:
         print("Quick run: a few problems, on data that scikit-learn bundles or that is generated.")

@@ -1,196 +1,85 @@
-"""The proximal methods against JAXopt's backtracking FISTA, and a lasso path against scikit-learn.
+"""Bounds and L1: ``minimize``'s default method against SciPy's L-BFGS-B, in float64.
 
-Every method stops when the same stationarity residual has fallen by 1e-6. Each evaluation of the
-loss, with or without its gradient, is a call, counted outside the method.
+A run to a tolerance ends when the least norm of a subgradient has fallen by 1e6. Each evaluation of
+the loss is a call, counted outside the solver. SciPy gets L1 by splitting the parameters into two
+non-negative parts; the number after its name is its memory. With no flag, every part runs.
 """
 
 import argparse
-import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+import functools
+import itertools
+from collections.abc import Sequence
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
-import scipy.stats
-import sklearn.linear_model
+import optax
 
 import adgd_jax
-from adgd_jax import prox
 from experiments import datasets
+from experiments.benchmarks import step_cost
+from experiments.benchmarks.bounded import against_scipy, classic, fista, jobs, lasso_path, suite
+from experiments.benchmarks.bounded.case import Cases
 from experiments.harness import _cli
-from experiments.harness._progress import progress
 from experiments.harness._report import Report
-from experiments.harness._timing import least_times, seconds
 
-FISTA = "FISTA"
-METHODS = {"adproxgd_accel": adgd_jax.adproxgd_accel, "adproxgd": adgd_jax.adproxgd}
-# FISTA gets the better of these factors, by which its search shrinks and regrows the step.
-FISTA_FACTORS = (0.5, 0.8)
-
-
-class Case(NamedTuple):
-    """A loss of a linear model, its data and its operator."""
-
-    loss: Callable[..., jax.Array]
-    features: np.ndarray
-    targets: np.ndarray
-    operator: prox.Operator
+PARTS = {
+    "calls": "count the calls on the suite of 37",
+    "time": "time warm solves of that suite",
+    "classic": "count the calls on 24 classic test problems",
+    "jobs": "run seven everyday fits at all defaults",
+    "path": "time a lasso path on raw features, beside scikit-learn's",
+    "scaling": "measure the time and memory of a bounded step in high dimension",
+    "fista": "count the calls of adproxgd and adproxgd_accel against FISTA's",
+}
 
 
-def squares(x: jax.Array, features: jax.Array, targets: jax.Array) -> jax.Array:
-    """Half the mean squared error."""
-    return jnp.mean((features @ x - targets) ** 2) / 2
+def half_bounded(size: int) -> optax.GradientTransformation:
+    """``osgm_lbfgs`` with bounds that keep every other parameter away from 0."""
+    lower = np.resize([0.5, -np.inf], size)
+    return adgd_jax.osgm_lbfgs(prox=adgd_jax.prox.box(lower, None))  # type: ignore[call-arg]
 
 
-def logistic(x: jax.Array, features: jax.Array, signs: jax.Array) -> jax.Array:
-    """The mean logistic loss."""
-    return jnp.mean(jax.nn.softplus(-signs * (features @ x)))
+def measure(parser: _cli.Parser, options: argparse.Namespace) -> None:
+    """Prints and saves the tables of the parts that were asked for."""
+    report, quick, parts = Report(), options.quick, _cli.chosen(options, PARTS)
 
+    def matching(cases: Cases) -> Cases:
+        found = (item for item in cases.items() if options.match in item[0])
+        return dict(itertools.islice(found, 1 if quick else None))
 
-def dense(data: datasets.Dataset) -> np.ndarray:
-    """The features as an array."""
-    return scipy.sparse.csr_array(data.features).toarray()
-
-
-def standardised(data: datasets.Dataset) -> tuple[np.ndarray, np.ndarray]:
-    """Features of mean 0 and variance 1, and centred targets."""
-    return scipy.stats.zscore(dense(data)), data.labels - data.labels.mean()
-
-
-def cases(regression: datasets.Dataset, classes: datasets.Dataset, quick: bool) -> dict[str, Case]:
-    """The problems, by name."""
-    operators = {
-        "lasso": prox.l1(0.1),
-        "elastic net": prox.elastic_net(0.1),
-        "box": prox.box(-1.0, 1.0),
-        "non-negative": prox.nonnegative(),
+    main_suite = matching(suite.quick() if quick else suite.full())
+    comparisons = {
+        "calls": (against_scipy.calls, "The suite", main_suite),
+        "time": (against_scipy.times, "The suite", main_suite),
+        "classic": (against_scipy.calls, "Classic problems", matching(classic.cases())),
+        "jobs": (against_scipy.defaults, "Everyday fits", matching(jobs.cases())),
     }
-    forms = {
-        "standardised": standardised(regression),
-        "raw": (dense(regression), regression.labels),
-    }
-    if quick:
-        forms, operators = {"standardised": forms["standardised"]}, {"lasso": operators["lasso"]}
-    found = {
-        f"{name}, {form} {regression.name}": Case(squares, *data, operator)
-        for form, data in forms.items()
-        for name, operator in operators.items()
-    }
-    signs = np.where(classes.labels == classes.labels.max(), 1.0, -1.0)
-    for strength in (1e-2,) if quick else (1e-2, 1e-3):
-        name = f"L1 logistic {strength:g}, {classes.name}"
-        found[name] = Case(logistic, dense(classes), signs, prox.l1(strength))
-    return found
-
-
-def count_calls(case: Case, budget: int) -> dict[str, int]:
-    """The calls that each method makes; ``budget`` if it does not finish within that."""
-    calls: list[None] = []
-    x0, data = jnp.zeros(case.features.shape[1]), (case.features, case.targets)
-
-    def counted(x: jax.Array, *data: jax.Array) -> jax.Array:
-        jax.debug.callback(lambda: calls.append(None))
-        return case.loss(x, *data)
-
-    def residual(x: jax.Array) -> jax.Array:
-        return adgd_jax.minimize(case.loss, x, args=data, prox=case.operator, max_steps=0).residual
-
-    def spent(solved: jax.Array) -> int:
-        jax.block_until_ready(solved)
-        jax.effects_barrier()
-        total = min(len(calls), budget) if solved else budget
-        calls.clear()
-        return total
-
-    tol = 1e-6 * residual(x0)
-    options: dict[str, Any] = {"args": data, "tol": tol, "max_steps": budget}
-    counts = {
-        name: spent(adgd_jax.minimize(counted, x0, factory(case.operator), **options).success)
-        for name, factory in METHODS.items()
-    }
-
-    def fista(factor: float) -> jax.Array:
-        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-            import jaxopt
-        solver = jaxopt.ProximalGradient(
-            counted, lambda x, _, t: case.operator.apply(x, t), decrease_factor=factor, maxls=100
-        )
-        # An iteration makes at least two calls.
-        x, _ = jax.lax.while_loop(
-            lambda run: (residual(run.params) > tol) & (run.state.iter_num < budget // 2),
-            lambda run: solver.update(*run, None, *data),
-            jaxopt.OptStep(x0, solver.init_state(x0, None, *data)),
-        )
-        return residual(x) <= tol
-
-    return counts | {FISTA: min(spent(fista(factor)) for factor in FISTA_FACTORS)}
-
-
-def lasso_path(features: np.ndarray, targets: np.ndarray) -> list[dict[str, Any]]:
-    """The time of 50 lasso fits, and the worst error of each solver against a far tighter solve."""
-    critical = np.abs(features.T @ targets).max() / len(targets)
-    strengths = critical * np.logspace(0, -3, 50)
-
-    def theirs(tol: float = 1e-8) -> np.ndarray:
-        path = sklearn.linear_model.lasso_path
-        return path(features, targets, alphas=strengths, tol=tol, max_iter=10**6)[1].T
-
-    @jax.jit
-    def path(strengths: jax.Array, *data: jax.Array) -> jax.Array:
-        def fit(strength: jax.Array) -> jax.Array:
-            x0, operator = jnp.zeros(features.shape[1]), prox.l1(strength)
-            return adgd_jax.minimize(
-                squares, x0, args=data, prox=operator, tol=1e-7 * critical
-            ).params
-
-        return jax.vmap(fit)(strengths)
-
-    calls: dict[str, Any] = {
-        "minimize, one vmap": lambda: path(strengths, features, targets),
-        "scikit-learn": theirs,
-    }
-    first_calls = [seconds(call) for call in calls.values()]
-    warm, exact = least_times(list(calls.values()), turns=10), theirs(1e-14)
-    return [
-        {
-            "solver": name,
-            "warm, ms": 1e3 * later,
-            "first call, ms": 1e3 * first,
-            "worst error": f"{np.abs(call() - exact).max():.0e}",
-        }
-        for (name, call), first, later in zip(calls.items(), first_calls, warm, strict=True)
-    ]
-
-
-def measure(options: argparse.Namespace) -> None:
-    """Prints and saves the tables."""
-    names = ("diabetes", "breast_cancer") if options.quick else ("housing", "a1a")
-    regression, classes = map(datasets.load, names)
-    problems, budget = cases(regression, classes, options.quick), 30_000
-    counts = {
-        name: count_calls(problems[name], budget) for name in progress(list(problems), "prox")
-    }
-    report = Report()
-    rows = [{"case": name, **row} for name, row in counts.items()]
-    note = f"{regression.note}; {classes.note}; an unsolved run counts as {budget:,}"
-    report.table("calls", "Oracle calls", note, rows)
-    means = {
-        name: scipy.stats.gmean([row[name] / row[FISTA] for row in counts.values()])
-        for name in METHODS
-    }
-    report.table("ratios", "Calls over FISTA's", "geometric mean", [means], ".2f")
-    path = lasso_path(*standardised(regression))
-    report.table(
-        "path", "A lasso path of 50 points", f"standardised {regression.name}", path, ".1f"
-    )
+    for part, (compare, title, cases) in comparisons.items():
+        if part in parts and cases:
+            compare(report, title, cases, options.output / "cache")
+    if options.match:
+        parts = []
+        if not report.tables:
+            parser.error(f"no problem has {options.match!r} in its name")
+    if "path" in parts:
+        lasso_path.measure(report, datasets.load("diabetes" if quick else "housing"))
+    if "scaling" in parts:
+        methods = {"no bounds": lambda _: adgd_jax.osgm_lbfgs(), "half bounded": half_bounded}
+        rows = step_cost.measure(methods, [10**3] if quick else [10**5, 10**6])
+        note = "with its evaluation; memory in copies of the parameters"
+        report.table("steps", "A step of osgm_lbfgs", note, rows, ".1f")
+    if "fista" in parts:
+        fista.measure(report, quick)
     report.save(options.output)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Runs the benchmark."""
-    _cli.Parser("benchmark_prox", __doc__).run(measure, argv)
+    parser = _cli.Parser("benchmark_prox", __doc__)
+    parser.add_parts(PARTS)
+    parser.add_argument(
+        "--match", default="", metavar="TEXT", help="only the problems with TEXT in the name"
+    )
+    parser.run(functools.partial(measure, parser), argv)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 import argparse
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NoReturn
 
@@ -37,6 +37,11 @@ class Parser(argparse.ArgumentParser):
             help=f"write to FOLDER/{name}, or FOLDER/{name}-quick (default: %(default)s)",
         )
 
+    def add_parts(self, parts: Mapping[str, str]) -> None:
+        """Adds a flag for each part, from its name and what it does. See `chosen`."""
+        for part, text in parts.items():
+            self.add_argument(f"--{part}", action="store_true", help=f"only {text}")
+
     def error(self, message: str) -> NoReturn:
         """Exits without the usage, which would bury the cause."""
         self.exit(2, f"error: {message} (see --help)\n")
@@ -64,6 +69,11 @@ class Parser(argparse.ArgumentParser):
         except KeyboardInterrupt:
             print("Interrupted.", file=sys.stderr)
             self.exit(130)
+
+
+def chosen(options: argparse.Namespace, parts: Iterable[str]) -> list[str]:
+    """The parts whose flags were given, or all of them if none was."""
+    return [part for part in parts if getattr(options, part)] or list(parts)
 
 
 def positive_int(text: str) -> int:

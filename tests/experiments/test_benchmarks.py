@@ -10,8 +10,8 @@ from experiments import benchmark_osgm, benchmark_prox, benchmark_sparse, benchm
 
 @pytest.fixture
 def tables(tmp_path):
-    def run(module):
-        module.main(["--quick", "--output", str(tmp_path)])
+    def run(module, *flags):
+        module.main(["--quick", *flags, "--output", str(tmp_path)])
         return {
             path.stem: list(csv.DictReader(path.read_text(encoding="utf-8").splitlines()))
             for path in tmp_path.glob("*/*.csv")
@@ -31,12 +31,18 @@ def test_untuned_osgm_is_within_twice_its_best_rate(tables):
         assert int(row["untuned"]) <= 2 * int(row["best swept"])
 
 
-def test_the_proximal_default_needs_fewer_calls_than_fista(tables):
-    found = tables(benchmark_prox)
-    ratios = [int(row["adproxgd_accel"]) / int(row["FISTA"]) for row in found["calls"]]
+def test_accelerated_adproxgd_needs_fewer_calls_than_fista(tables):
+    found = tables(benchmark_prox, "--fista")
+    ratios = [int(row["adproxgd_accel"]) / int(row["FISTA"]) for row in found["fista"]]
     assert max(ratios) < 0.7
-    assert float(found["ratios"][0]["adproxgd_accel"]) == pytest.approx(math.prod(ratios) ** 0.5)
-    assert all(float(row["worst error"]) < 1e-2 for row in found["path"])
+    mean = float(found["fista_ratios"][0]["adproxgd_accel"])
+    assert mean == pytest.approx(math.prod(ratios) ** 0.5)
+
+
+def test_minimize_and_scipy_reach_the_same_lasso(tables):
+    (row,) = tables(benchmark_prox, "--calls")["calls"]
+    assert float(row["ratio"]) == pytest.approx(int(row["minimize"]) / int(row["SciPy 10"]))
+    assert abs(float(row["value less SciPy's"])) < 1e-5
 
 
 def test_the_sparse_benchmark_agrees_with_scipy_for_each_loss_and_dtype(tables):
