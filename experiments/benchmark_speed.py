@@ -1,155 +1,117 @@
-"""What the library costs beyond the gradient: an update, a step of minimize, and a sweep.
+"""What the solver itself costs: to compile, in a step, on cheap objectives and under vmap.
 
-Each figure is a ratio of least warm times within one run, so run it on an idle machine.
+Each figure is a ratio of times within one run, so run it on an idle machine. With no flag, every
+part runs.
 """
 
 import argparse
-import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-import optax
 
-import adgd_jax
-from adgd_jax.problems import Problem
-from experiments import datasets
+from adgd_jax import problems
+from experiments import benchmark_lbfgs, datasets
+from experiments.benchmarks import lbfgs_suite
+from experiments.benchmarks.speed import compiling, many_fits, overheads, solves
+from experiments.benchmarks.speed.rows import Row
 from experiments.harness import _cli
 from experiments.harness._progress import progress
 from experiments.harness._report import Report
-from experiments.harness._timing import Call, least_times, seconds
-
-STEPS = 300
-GRID = {"alpha": np.linspace(0.2, 0.55, 8), "growth": np.linspace(0.5, 1.2, 8)}
 
 
-def row(measure: str, ours: float, peer: str, theirs: float) -> dict[str, Any]:
-    """One line of the table."""
-    times = {"ours, ms": 1e3 * ours, "peer": peer, "peer, ms": 1e3 * theirs}
-    return {"measure": measure, **times, "ratio": ours / theirs}
+def update(options: argparse.Namespace, _: Report) -> list[Row]:
+    """AdGD's update of 10 million parameters, against Adam's"""
+    return [overheads.update_cost(10**5 if options.quick else 10**7)]
 
 
-def updater(method: optax.GradientTransformation, size: int) -> Call:
-    """Each call is an ``update`` and ``apply_updates``, with the params and the state donated."""
-
-    @jax.jit(donate_argnums=0)
-    def step(carry: Any, grad: jax.Array) -> Any:
-        updates, state = method.update(grad, carry[1], carry[0])
-        return optax.apply_updates(carry[0], updates), state
-
-    params, *grads = jax.random.normal(jax.random.key(0), (3, size), "float32")
-    carry = params, method.init(params)
-
-    def call() -> Any:
-        nonlocal carry
-        grads.reverse()
-        carry = step(carry, grads[0])
-        return carry
-
-    return call
+def steps(options: argparse.Namespace, _: Report) -> list[Row]:
+    """a step of minimize with AdGD, against the gradient alone"""
+    data, rows = _logistic_data(options), []
+    for dtype in ("float32", "float64"):
+        with jax.enable_x64(dtype == "float64"):
+            rows.append(overheads.step_cost(overheads.logistic(data, dtype)))
+    return rows
 
 
-def update_cost(size: int) -> dict[str, Any]:
-    """AdGD's update against Adam's."""
-    calls = [updater(method, size) for method in (adgd_jax.adgd(), optax.adam(1e-3))]
-    ours, adam = least_times(calls, turns=30, repeats=2)
-    return row(f"update of {size:,} float32 parameters", ours, "optax.adam", adam)
+def sweep(options: argparse.Namespace, _: Report) -> list[Row]:
+    """a sweep, against its runs in turn"""
+    return overheads.sweep_cost(overheads.logistic(_logistic_data(options), "float32"))
 
 
-def solve(problem: Problem, method: optax.GradientTransformation, tol: float | None) -> Any:
-    """`STEPS` steps of ``method``, or fewer if it converges."""
-    options: dict[str, Any] = {"args": problem.args, "tol": tol, "max_steps": STEPS}
-    return adgd_jax.minimize(problem.fun, problem.x0, method, **options)
+def mlp(options: argparse.Namespace, _: Report) -> list[Row]:
+    """the first call on an MLP of 40 leaves, against compiling its gradient"""
+    return compiling.first_call(2 if options.quick else 40)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def bare_scan(fun: Any, rate: Any, x0: jax.Array, args: Any) -> Any:
-    """`STEPS` gradient steps with nothing around them."""
-
-    def step(x: jax.Array, _: None) -> Any:
-        value, grad = jax.value_and_grad(fun)(x, *args)
-        return x - rate * grad, value
-
-    return jax.lax.scan(step, x0, length=STEPS)
+def leaves(options: argparse.Namespace, report: Report) -> list[Row]:
+    """tracing, lowering and compiling, from 4 to 400 leaves"""
+    rows = compiling.growth(options.leaf_counts or ([2] if options.quick else [4, 40, 400]))
+    report.table("leaves", "Compiling for an MLP", "ratios to the bare gradient", rows, ".2f")
+    return []
 
 
-def step_cost(problem: Problem) -> dict[str, Any]:
-    """A step of `minimize`, with its default tolerance, against the gradient alone."""
-    calls = [
-        lambda: solve(problem, adgd_jax.adgd(), None),
-        lambda: bare_scan(problem.fun, 0.1, problem.x0, problem.args),
-    ]
-    ours, bare = least_times(calls, turns=20)
-    steps = int(calls[0]().steps)
-    name = f"step of minimize with AdGD, {problem.x0.dtype}"
-    return row(name, ours / steps, "scanned value_and_grad", bare / STEPS)
+def fits(options: argparse.Namespace, report: Report) -> list[Row]:
+    """5,000 vmapped logistic fits, against Optimistix and optax"""
+    with jax.enable_x64():
+        ratios, details = many_fits.measure(20 if options.quick else 5_000)
+    note = f"the loosest tol that gives an error of {many_fits.ACCURACY:g}"
+    report.table("fits", "Vmapped fits", note, details, ".2e")
+    return ratios
 
 
-def sweep_cost(problem: Problem) -> list[dict[str, Any]]:
-    """A sweep against the same runs in turn, by one compiled solve, and against a vmapped scan."""
-    traces: list[None] = []
+def cheap(options: argparse.Namespace, _: Report) -> list[Row]:
+    """warm solves of very cheap objectives, against a bare optax.lbfgs loop"""
+    with jax.enable_x64():
+        cases = {"Rosenbrock 2": problems.rosenbrock(2)}
+        if not options.quick:
+            data = datasets.load("heart_scale")
+            fit = problems.logistic(
+                data.features, data.labels, 1 / len(data.labels), storage="dense"
+            )
+            cases |= {"Rosenbrock 100": problems.rosenbrock(100), data.name: fit}
+        return [solves.cheap(name, problem) for name, problem in cases.items()]
 
-    def fun(*arguments: Any) -> jax.Array:
-        traces.append(None)
-        return problem.fun(*arguments)
 
-    def together() -> adgd_jax.SweepResult:
-        options: dict[str, Any] = {"args": problem.args, "tol": 0.0, "max_steps": STEPS}
-        return adgd_jax.sweep(fun, problem.x0, adgd_jax.adgd, GRID, **options)
+def suite(options: argparse.Namespace, _: Report) -> list[Row]:
+    """warm and first solves of benchmark_lbfgs's suite of 29"""
+    with jax.enable_x64():
+        cases = lbfgs_suite.quick() if options.quick else lbfgs_suite.full()
+        return solves.suite(benchmark_lbfgs.time_solves(cases))
 
-    @jax.jit
-    def alone(alpha: jax.Array, growth: jax.Array, args: Any) -> Any:
-        method = adgd_jax.adgd(alpha=alpha, growth=growth)
-        return adgd_jax.minimize(
-            problem.fun, problem.x0, method, args=args, tol=0.0, max_steps=STEPS
-        )
 
-    first_call = seconds(together)
-    runs = together()
-    settings = list(zip(*runs.hyperparams.values(), strict=True))
-    scans = jax.vmap(lambda rate: bare_scan(problem.fun, rate, problem.x0, problem.args))
-    calls = [
-        together,
-        lambda: [alone(*setting, problem.args) for setting in settings],
-        lambda: scans(jnp.linspace(0.1, 0.3, len(settings))),
-    ]
-    ours, in_turn, bare = least_times(calls, turns=3)
-    print(
-        f"The sweep compiled {len(traces)} time(s), in {first_call - ours:.1f} s; its runs took "
-        f"{jnp.min(runs.results.steps)} to {jnp.max(runs.results.steps)} steps."
-    )
-    name = f"sweep of {len(settings)} float32 runs"
-    return [row(name, ours, "the solves in turn", in_turn), row(name, ours, "vmapped scan", bare)]
+# Each gives its lines of the main table, and its docstring completes the help of its flag.
+PARTS = {part.__name__: part for part in (update, steps, sweep, mlp, leaves, fits, cheap, suite)}
+
+
+def _logistic_data(options: argparse.Namespace) -> datasets.Dataset:
+    data = datasets.load("digits" if options.quick else "mushrooms")
+    print(f"Logistic regression on {data.name}: {data.note}")
+    return data
 
 
 def measure(options: argparse.Namespace) -> None:
-    """Prints and saves the table."""
-    data = datasets.load("digits" if options.quick else "mushrooms")
-
-    def fit(dtype: str) -> Problem:
-        l2 = 0.25 / len(data.labels)
-        return adgd_jax.problems.logistic(data.features.astype(dtype), data.labels, l2)
-
-    def in_float64() -> dict[str, Any]:
-        with jax.enable_x64():
-            return step_cost(fit("float64"))
-
-    parts = {
-        "update": lambda: [update_cost(10**5 if options.quick else 10**7)],
-        "steps": lambda: [step_cost(fit("float32")), in_float64()],
-        "sweep": lambda: sweep_cost(fit("float32")),
-    }
-    rows = [line for name in progress(list(parts), "speed") for line in parts[name]()]
-    report = Report()
-    report.table("speed", f"Logistic regression on {data.name}", data.note, rows, ".3f")
+    """Prints and saves the tables of the parts that were asked for."""
+    report, names = Report(), _cli.chosen(options, PARTS)
+    rows = [line for name in progress(names, "speed") for line in PARTS[name](options, report)]
+    if rows:
+        report.table("speed", "Times", "the least warm time, but for first calls", rows, ".3f")
     report.save(options.output)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Runs the benchmark."""
-    _cli.Parser("benchmark_speed", __doc__).run(measure, argv, x64=False)
+    parser = _cli.Parser("benchmark_speed", __doc__)
+    parser.add_parts({name: f"time {part.__doc__}" for name, part in PARTS.items()})
+    parser.add_argument(
+        "--leaf-counts", nargs="+", type=_leaf_count, metavar="N", help="the sizes for --leaves"
+    )
+    parser.run(measure, argv, x64=False)
+
+
+def _leaf_count(text: str) -> int:
+    if (count := _cli.positive_int(text)) % 2:
+        raise argparse.ArgumentTypeError(f"a layer has two leaves, so {count} must be even")
+    return count
 
 
 if __name__ == "__main__":

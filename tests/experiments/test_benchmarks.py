@@ -6,6 +6,7 @@ import math
 import pytest
 
 from experiments import benchmark_osgm, benchmark_prox, benchmark_sparse, benchmark_speed
+from experiments.benchmarks.speed import many_fits, overheads
 
 
 @pytest.fixture
@@ -21,9 +22,15 @@ def tables(tmp_path):
 
 
 def test_the_speed_benchmarks_sweep_compiles_once(tables, capsys, monkeypatch):
-    monkeypatch.setattr(benchmark_speed, "STEPS", 10)
-    assert len(tables(benchmark_speed)["speed"]) == 5
+    monkeypatch.setattr(overheads, "STEPS", 10)
+    assert len(tables(benchmark_speed, "--update", "--steps", "--sweep")["speed"]) == 5
     assert "compiled 1 time(s)" in capsys.readouterr().out
+
+
+def test_the_solvers_of_many_fits_are_timed_at_the_same_accuracy(tables):
+    rows = tables(benchmark_speed, "--fits")["fits"]
+    assert len(rows) == 4
+    assert all(float(row["worst error"]) <= many_fits.ACCURACY for row in rows)
 
 
 def test_untuned_osgm_is_within_twice_its_best_rate(tables):

@@ -93,7 +93,7 @@ def _rosenbrock() -> Case:
 def _deconvolution(size: int = 200) -> Case:
     """Half the Poisson deviance of 12 point sources, blurred, over a background of 1."""
     rng, cells = np.random.default_rng(0), np.arange(size)
-    blur = np.exp(-(((cells[:, None] - cells) / 2) ** 2) / 2)
+    blur = np.exp(-(((cells[:, None] - cells) / 1.5) ** 2) / 2)
     blur /= blur.sum(axis=0)
     rates = np.zeros(size)
     rates[rng.choice(size, 12, replace=False)] = rng.uniform(50, 1000, 12)

@@ -59,7 +59,6 @@ def draw(family: Family, seeds: int, bounds: str, cache: Path | None) -> list[In
         return {name: np.stack([fit[name] for fit in fits]) for name in fits[0]}
 
     fits = cached(cache, (fingerprint(family), seeds, bounds), compute)
-    vectors = [fits[name] for name in ("x0", "lower", "upper", "solution")]
     data = [array for name, array in fits.items() if name.startswith("data")]
     return [
         Instance(
@@ -67,7 +66,7 @@ def draw(family: Family, seeds: int, bounds: str, cache: Path | None) -> list[In
             start,
             decades,
             _rounded(10 ** (decades * fits["exponent"][row])),
-            *(vector[row] for vector in vectors),  # type: ignore[call-arg]
+            **{name: fits[name][row] for name in ("x0", "lower", "upper", "solution")},
             data=tuple(array[row] for array in data),
         )
         for row, (seed, start) in enumerate(labels)

@@ -50,7 +50,7 @@ def ours(family: Family, method: str, bounded: bool, **options: Any) -> Callable
     fun = in_units(family)
 
     def solve(x0: Any, lower: Any, upper: Any, *args: Any, tol: Any = None) -> adgd_jax.Result:
-        box = {"prox": adgd_jax.prox.box(lower, upper)} if bounded else {}
+        box: dict[str, Any] = {"prox": adgd_jax.prox.box(lower, upper)} if bounded else {}
         chosen = None if method == "default" else getattr(adgd_jax, method)(**box)
         return adgd_jax.minimize(fun, x0, chosen, args=args, tol=tol, **box, **options)
 
@@ -89,8 +89,10 @@ def optimistix_bfgs(family: Family) -> Callable[..., Answer]:
 
     def solve(x0: jax.Array, _lower: jax.Array, _upper: jax.Array, *args: jax.Array) -> Answer:
         tol = float(jnp.finfo(x0.dtype).eps) ** 0.5
-        solver = optimistix.BFGS(rtol=tol, atol=tol)
-        found = optimistix.minimise(lambda x, args: fun(x, *args), solver, x0, args, throw=False)
+        solver: Any = optimistix.BFGS(rtol=tol, atol=tol)
+        found: Any = optimistix.minimise(
+            lambda x, args: fun(x, *args), solver, x0, args, throw=False
+        )
         success = found.result == optimistix.RESULTS.successful
         status = jnp.where(success, Status.CONVERGED, Status.STALLED)
         return Answer(found.value, status, found.stats["num_steps"])
