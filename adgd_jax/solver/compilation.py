@@ -1,102 +1,90 @@
-"""Compiles a solve once for all calls that differ only in their arrays.
+"""Compiles a solve once for all calls that differ only in their arrays, and for no others."""
 
-``jax.jit`` tells functions apart by identity, and an optax transformation is a pair of closures
-that is new each time its factory is called. So the closures of this library and of optax are
-compared by their code and contents. A user's function may read anything, so it keeps its identity.
-"""
-
+import contextlib
 import dataclasses
 import functools
-import types
 from collections.abc import Callable, Hashable
-from typing import Any, cast
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-_TRANSPARENT_PACKAGES = ("adgd_jax", "optax")
+from adgd_jax.solver.fingerprint import Fingerprint
+
 # The programs that are kept; an older one is freed, with whatever its loss closes over.
 _CACHE_SIZE = 64
+_TRACEABLE = (jax.Array, jax.core.Tracer, np.ndarray, np.number, np.bool_, int, float, complex)
+_TRACE_ID = jax.make_user_context(None)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Keyed:
-    """A value that is hashed and compared by its key."""
+class _Constant:
+    """Stands in a key for a value that cannot change, so that it is walked and hashed only once."""
 
-    key: Hashable
-    value: Any = dataclasses.field(compare=False)
+    def __init__(self, key: Hashable, walk: Fingerprint, value: Any) -> None:
+        self._key, self._hash, self._alive = key, hash(key), (walk, value)
 
+    def __hash__(self) -> int:
+        return self._hash
 
-class _TracedError(Exception):
-    """A value holds a tracer, which must not outlive its trace in a cache."""
-
-
-def _key(value: Any, parents: tuple[int, ...] = ()) -> Hashable:
-    """A key that is equal for values that behave alike."""
-    if id(value) in parents:
-        return "cycle", parents.index(id(value))
-
-    def keys(*children: Any) -> Hashable:
-        return type(value), *(_key(child, (*parents, id(value))) for child in children)
-
-    if isinstance(value, jax.core.Tracer):
-        raise _TracedError
-    if isinstance(value, np.ndarray | jax.Array) and _is_plain(value):
-        weak = getattr(value, "weak_type", False)
-        return value.shape, value.dtype, weak, np.asarray(value).tobytes()
-    if isinstance(value, tuple | list):
-        return keys(*value)
-    if isinstance(value, dict):
-        return keys(*value.items())
-    if isinstance(value, functools.partial):
-        return keys(value.func, value.args, value.keywords)
-    if isinstance(value, types.FunctionType):
-        if _is_transparent(value.__globals__.get("__name__", "")):
-            cells = map(_contents, value.__closure__ or ())
-            return value.__code__, keys(value.__defaults__, value.__kwdefaults__, *cells)
-    elif _is_transparent(type(value).__module__) and hasattr(value, "__dict__"):
-        return keys(vars(value))
-    try:
-        hash(value)
-    except TypeError:
-        return _Keyed(id(value), value)
-    return cast(Hashable, type(value)), value
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Constant) and self._key == other._key
 
 
-def _is_transparent(module: str) -> bool:
-    return module.partition(".")[0] in _TRANSPARENT_PACKAGES
+class _Program(NamedTuple):
+    """A jitted function, and the objects whose ids are in its key."""
+
+    jitted: Callable[..., Any]
+    alive: list[Fingerprint]
 
 
-def _is_plain(array: Any) -> bool:
-    is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
-    return not is_key and getattr(array, "is_fully_addressable", True)
+_programs: dict[Hashable, _Program] = {}
+_constants: dict[Hashable, _Constant] = {}
 
 
-def _contents(cell: types.CellType) -> Any:
-    try:
-        return cell.cell_contents
-    except ValueError:  # The variable was never assigned.
-        return None
+@dataclasses.dataclass(eq=False)
+class _Call:
+    """The static part of one call.
 
+    It reaches the trace as a static argument that equals every other. So when new shapes make a
+    program trace again, it reads this call's objects and not those of the first.
+    """
 
-@functools.lru_cache(maxsize=_CACHE_SIZE)
-def _cached_jit(function: _Keyed) -> Callable[..., Any]:
-    return jax.jit(function.value)
+    function: Callable[..., Any]
+    static: dict[str, Any]
+    structure: Any
+    fixed: dict[int, Any]
+    after_tracing: tuple[Hashable, list[Fingerprint]] | None = None
 
+    def __hash__(self) -> int:
+        return 0
 
-def partition(tree: Any) -> tuple[list[Any], Callable[[list[Any]], Any]]:
-    """The leaves of ``tree`` that JAX can trace, and a function that rebuilds it from them."""
-    leaves, structure = jax.tree.flatten(tree)
-    traceable = (jax.Array, np.ndarray, np.number, np.bool_, int, float, complex)
-    fixed = [None if isinstance(leaf, traceable) else leaf for leaf in leaves]
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Call)
 
-    def rebuild(arrays: list[Any]) -> Any:
-        pairs = zip(arrays, fixed, strict=True)
-        return jax.tree.unflatten(
-            structure, [leaf if array is None else array for array, leaf in pairs]
-        )
+    def key(self) -> tuple[Hashable, list[Fingerprint]]:
+        """Its key, or ``None`` if it must not be cached; and the walks that made the key."""
+        walks: list[Fingerprint] = []
+        try:
+            parts = [
+                (type(value), value)
+                if value is None or isinstance(value, int | str)
+                else _key(value, id(value), walks)
+                for value in (*self.static.values(), *self.fixed.values())
+            ]
+            structure = _key(self.structure, self.structure, walks)
+        except RecursionError:
+            return None, walks
+        if any(walk.traced for walk in walks):
+            return None, walks
+        return (self.function, structure, *self.static, *self.fixed, *parts), walks
 
-    return [leaf if isinstance(leaf, traceable) else None for leaf in leaves], rebuild
+    def trace(self, arrays: list[Any]) -> Any:
+        has_jitted = any(walk.jitted for walk in self.key()[1])
+        with fresh_traces() if has_jitted else contextlib.nullcontext():
+            output = self.function(**self.static, **_rebuild(self.structure, self.fixed, arrays))
+        # Tracing may change what the loss reaches, such as a counter. The next call finds it so.
+        self.after_tracing = self.key()
+        return output
 
 
 def call(function: Callable[..., Any], static: dict[str, Any], dynamic: dict[str, Any]) -> Any:
@@ -104,14 +92,76 @@ def call(function: Callable[..., Any], static: dict[str, Any], dynamic: dict[str
 
     Leaves of ``dynamic`` that JAX cannot trace, such as strings and functions, are static too.
     """
-    arrays, rebuild = partition(dynamic)
+    arrays, structure, fixed = _flatten(dynamic)
+    this = _Call(function, static, structure, fixed)
+    key, walks = this.key()
+    program = _programs.get(key) or _Program(_jit(function.__name__), walks)
+    output = program.jitted(this, arrays)
+    _programs.pop(key, None)
+    if key is not None and this.after_tracing is not None:
+        key, walks = this.after_tracing
+        program = _Program(program.jitted, walks)
+    if key is not None:
+        remember(_programs, key, program)
+    return output
 
-    def program(arrays: list[Any]) -> Any:
-        return function(**static, **rebuild(arrays))
 
-    program.__name__ = function.__name__
+def fresh_traces() -> contextlib.AbstractContextManager[None]:
+    """A context in which JAX's caches, which know a function by its identity, have no answers."""
+    return _TRACE_ID(object())
+
+
+def partition(tree: Any) -> tuple[list[Any], Callable[[list[Any]], Any]]:
+    """The leaves of ``tree`` that JAX can trace, and a function that rebuilds it from them."""
+    arrays, structure, fixed = _flatten(tree)
+    return arrays, functools.partial(_rebuild, structure, fixed)
+
+
+def _flatten(tree: Any) -> tuple[list[Any], Any, dict[int, Any]]:
+    leaves, structure = jax.tree.flatten(tree)
+    fixed = {i: leaf for i, leaf in enumerate(leaves) if not _is_traceable(type(leaf))}
+    for i in fixed:
+        leaves[i] = None
+    return leaves, structure, fixed
+
+
+def _rebuild(structure: Any, fixed: dict[int, Any], arrays: list[Any]) -> Any:
+    return structure.unflatten([fixed.get(i, array) for i, array in enumerate(arrays)])
+
+
+@functools.lru_cache
+def _is_traceable(kind: type) -> bool:
+    return issubclass(kind, _TRACEABLE)
+
+
+def _jit(name: str) -> Callable[..., Any]:
+    def program(this: _Call, arrays: list[Any]) -> Any:
+        return this.trace(arrays)
+
+    program.__name__ = name
+    return jax.jit(program, static_argnums=0)
+
+
+def _key(value: Any, label: Hashable, walks: list[Fingerprint]) -> Hashable:
+    """The key of ``value``. If that cannot change, it is remembered under ``label``."""
     try:
-        compiled = _cached_jit(_Keyed(_key(program), program))
-    except _TracedError:
-        compiled = jax.jit(program)
-    return compiled(arrays)
+        constant = _constants.get(label)
+    except ValueError:  # A structure with arrays in its static fields cannot be compared.
+        constant = None
+    if constant is not None:
+        return constant
+    walk = Fingerprint()
+    key = walk.key(value)
+    if walk.mutable:
+        walks.append(walk)
+        return key
+    constant = _Constant(key, walk, value)
+    remember(_constants, label, constant)
+    return constant
+
+
+def remember(cache: dict[Hashable, Any], key: Hashable, value: Any) -> None:
+    """Adds to a cache, and drops its oldest entry if it is full."""
+    cache[key] = value
+    if len(cache) > _CACHE_SIZE:
+        cache.pop(list(cache)[0], None)  # noqa: RUF015 (another thread may disturb an iterator)

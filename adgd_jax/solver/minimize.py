@@ -9,9 +9,8 @@ import optax
 from adgd_jax import _checks
 from adgd_jax._tree import Scalar, Tree
 from adgd_jax.prox._operator import Operator, check_operator
-from adgd_jax.solver import compilation
+from adgd_jax.solver import gradients, launch
 from adgd_jax.solver.result import Result
-from adgd_jax.solver.solve import solve
 
 _MOST_STEPS = 2**31 - 1
 
@@ -29,12 +28,15 @@ def minimize(
     history: bool = False,
     progress: bool = False,
     state: Any = None,
+    bounds: Any = None,
+    jac: gradients.Jac = None,
 ) -> Result:
     """Minimises ``fun(params, *args)`` from ``x0``, in one compiled loop.
 
     It succeeds exactly when the residual at the returned point is at most the tolerance. A
     numerical failure never raises: the result has a `Status`, and the best finite point. Calls
-    with the same ``fun``, an equal ``method`` and the same shapes share one compilation.
+    with the same ``fun``, an equal ``method`` and the same shapes share one compilation, unless
+    something that ``fun`` holds has changed. Its globals are read once, as with ``jax.jit``.
 
     It composes with ``jit``, ``vmap`` and ``grad``. Derivatives of ``params``, ``value`` and
     ``aux`` with respect to ``args`` and ``prox`` come from the optimality condition, not from the
@@ -42,10 +44,12 @@ def minimize(
 
     Args:
         fun: The loss, a smooth function with a real scalar value.
-        x0: The start, any pytree of floating-point arrays.
+        x0: The start, any pytree of floating-point arrays; or a list of numbers, a pandas column,
+            or an Equinox or Flax NNX model, whose trainable arrays are fitted.
         method: Any optax transformation. By default `osgm_lbfgs`, or with ``prox``,
             `adproxgd_accel`.
-        args: The data for ``fun``. Unlike what it closes over, they are not compiled in.
+        args: The data for ``fun``. Unlike what it closes over, they are not compiled in,
+            but for those whose value it needs, such as an integer that is a shape.
         prox: An operator from `adgd_jax.prox`: a constraint, or a penalty to add to the loss.
         tol: The largest residual to accept: the gradient's 2-norm, or with ``prox`` the
             stationarity residual. By default it is ε^¾ ‖H |x|‖, the gradient left at the local
@@ -57,6 +61,12 @@ def minimize(
         progress: Whether to show a progress bar.
         state: To resume, the ``state`` of an earlier result, with its ``params`` as ``x0``. The
             method's own state, from a loop of yours, also serves.
+        bounds: A tuple ``(lower, upper)``, each a number, an array or a tree like ``x0``; a list
+            with a pair ``(low, high)`` for each parameter; or a ``scipy.optimize.Bounds``. ``None``
+            is no bound, at any depth. They combine with `prox.l1` and `prox.elastic_net`.
+        jac: Where the gradient comes from: ``None`` for reverse mode; ``"forward"`` for forward
+            mode, as a ``while_loop`` needs; a function ``jac(params, *args)``; or ``True`` if
+            ``fun`` returns ``(value, gradient)``, or with ``has_aux`` ``((value, aux), gradient)``.
 
     Returns:
         A `Result`.
@@ -73,12 +83,53 @@ def minimize(
     if not (method is None or (hasattr(method, "init") and hasattr(method, "update"))):
         hint = " Call the factory: pass adgd(), not adgd." if callable(method) else ""
         raise TypeError(f"method must be an optax transformation, got {method!r}.{hint}")
-    check_arguments(fun, x0, args=args, prox=prox, tol=tol, max_steps=max_steps, history=history)
-    if not _checks.is_traced(max_steps):
-        max_steps = min(int(max_steps), _MOST_STEPS)
+    static, dynamic = sort_arguments(
+        fun,
+        x0,
+        args=args,
+        prox=getattr(method, "prox", None) if prox is None else prox,
+        tol=tol,
+        max_steps=max_steps,
+        has_aux=has_aux,
+        history=history,
+        progress=progress,
+        state=state,
+        bounds=bounds,
+        jac=jac,
+    )
+    static["method"] = method
+    return launch.launch(launch.run, static, dynamic)
+
+
+def sort_arguments(
+    fun: Any,
+    x0: Tree,
+    *,
+    args: Any,
+    prox: Any,
+    tol: Any,
+    max_steps: Any,
+    has_aux: bool,
+    history: bool,
+    progress: bool,
+    state: Any,
+    bounds: Any,
+    jac: Any,
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Checks the arguments of `minimize`, and gives those that shape the program and the others."""
+    if not callable(fun):
+        raise TypeError(f"fun must be a function fun(params, *args), got a {type(fun).__name__}.")
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, got a {type(args).__name__}: write args=(data,).")
+    if prox is not None:
+        check_operator(prox)
+    gradients.check(jac)
+    if not (isinstance(tol, float) and tol >= 0):
+        _checks.in_range("tol", tol, ends="[]")
+    max_steps = _step_limit(max_steps, history)
     static = {
         "fun": fun,
-        "method": method,
+        "jac": jac,
         "has_aux": has_aux,
         "history_size": max_steps + 1 if history else 0,
         "progress": progress,
@@ -86,37 +137,22 @@ def minimize(
     dynamic = {
         "x0": x0,
         "args": tuple(args),
-        "prox": getattr(method, "prox", None) if prox is None else prox,
+        "prox": prox,
+        "bounds": bounds,
         "tol": tol,
         "max_steps": max_steps,
         "state": state.state if isinstance(state, Result) else state,
     }
-    return compilation.call(solve, static, dynamic)
+    return static, dynamic
 
 
-def check_arguments(
-    fun: Any,
-    x0: Tree,
-    *,
-    args: Any = (),
-    prox: Any = None,
-    tol: Any = None,
-    max_steps: Any = 0,
-    history: bool = False,
-    **_: Any,
-) -> None:
-    """Checks those arguments of `minimize` that can be checked before they are traced."""
-    if not callable(fun):
-        raise TypeError(f"fun must be a function fun(params, *args), got a {type(fun).__name__}.")
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"args must be a tuple, got a {type(args).__name__}: write args=(data,).")
-    if prox is not None:
-        check_operator(prox)
-    _checks.floating_leaves(x0, "x0")
-    _checks.in_range("tol", tol, ends="[]")
-    _checks.in_range("max_steps", max_steps, ends="[)")
-    if _checks.is_traced(max_steps):
-        if history:
-            raise ValueError("history=True needs a concrete max_steps: it sets the length.")
-    elif max_steps is None or max_steps != int(max_steps):
-        raise ValueError(f"max_steps must be a whole number, got {max_steps}.")
+def _step_limit(max_steps: Any, history: bool) -> Any:
+    if not (isinstance(max_steps, int) and max_steps >= 0):
+        _checks.in_range("max_steps", max_steps, ends="[)")
+        if _checks.is_traced(max_steps):
+            if history:
+                raise ValueError("history=True needs a concrete max_steps: it sets the length.")
+            return max_steps
+        if max_steps is None or max_steps != int(max_steps):
+            raise ValueError(f"max_steps must be a whole number, got {max_steps}.")
+    return min(int(max_steps), _MOST_STEPS)

@@ -12,9 +12,9 @@ import optax
 
 from adgd_jax import _checks
 from adgd_jax._tree import Tree
-from adgd_jax.solver import compilation
+from adgd_jax.solver import compilation, launch
 from adgd_jax.solver import grid as grids
-from adgd_jax.solver.minimize import check_arguments, minimize
+from adgd_jax.solver.minimize import minimize, sort_arguments
 from adgd_jax.solver.result import Result, Status, is_readable
 
 
@@ -38,7 +38,7 @@ class SweepResult(NamedTuple):
         """
         row = self._best_row()
         hyperparams = {name: values[row].item() for name, values in self.hyperparams.items()}
-        return hyperparams, jax.tree.map(lambda x: x[row], self.results)
+        return hyperparams, jax.tree.map(lambda x: x[row] if np.ndim(x) else x, self.results)
 
     def _best_row(self) -> int:
         runs = self.results
@@ -101,19 +101,15 @@ def sweep(
         >>> adgd_jax.sweep(loss, jnp.zeros(2), optax.sgd, grid, tol=1e-4).best()[0]
         {'learning_rate': 0.4}
     """
-    inspect.signature(minimize).bind(fun, x0, None, **minimize_options)
-    check_arguments(fun, x0, **minimize_options)
+    call = inspect.signature(minimize).bind(fun, x0, None, **minimize_options)
+    call.apply_defaults()
+    static, shared = sort_arguments(fun, x0, **call.kwargs)
     if batch_size is not None and not (isinstance(batch_size, int | np.integer) and batch_size > 0):
         raise ValueError(f"batch_size must be a positive whole number, got {batch_size!r}.")
     if devices is not None and not len(devices):
         raise ValueError("devices is empty: pass some of jax.devices(), or None.")
     hyperparams = grids.expand(factory, grid)
 
-    shaping = {"has_aux", "history", "progress"}
-    if not _checks.is_traced(minimize_options.get("max_steps")):
-        shaping.add("max_steps")
-    flags = {name: minimize_options.pop(name) for name in sorted(shaping & set(minimize_options))}
-    shared = {"x0": x0, **minimize_options}
     mesh = None
     if devices is not None:
         mesh = jax.sharding.Mesh(np.array(devices), "runs")
@@ -121,38 +117,33 @@ def sweep(
         shared = jax.tree.map(
             lambda x: jax.device_put(x, everywhere) if isinstance(x, jax.Array) else x, shared
         )
-    static = {
-        "fun": fun,
-        "factory": factory,
-        "flags": flags,
-        "batch_size": batch_size,
-        "mesh": mesh,
-    }
-    results = compilation.call(_sweep, static, {"hyperparams": hyperparams, "shared": shared})
+    layout = {"factory": factory, "batch_size": batch_size, "mesh": mesh}
+    results = launch.launch(_sweep, static | layout, shared | {"hyperparams": hyperparams})
     return SweepResult(hyperparams, results)
 
 
 def _sweep(
     *,
-    fun: Callable[..., Any],
     factory: Callable[..., optax.GradientTransformation],
-    flags: dict[str, Any],
     batch_size: int | None,
     mesh: jax.sharding.Mesh | None,
     hyperparams: dict[str, jax.Array],
-    shared: dict[str, Any],
+    **shared: Any,
 ) -> Result:
     runs, shards = len(next(iter(hyperparams.values()))), 1 if mesh is None else mesh.size
     each = math.ceil(runs / shards)
     batches = math.ceil(each / (batch_size or each))
     width = math.ceil(each / batches)
-    arrays, rebuild = compilation.partition(shared)
+    flags = {name: value for name, value in shared.items() if not _checks.is_traced(value)}
+    arrays, rebuild = compilation.partition({k: v for k, v in shared.items() if k not in flags})
 
     def solve_shard(rows: dict[str, jax.Array], arrays: list[Any]) -> Result:
         options = rebuild(arrays) | flags
 
         def solve(row: dict[str, jax.Array]) -> Result:
-            return minimize(fun, method=grids.build(factory, row, options["x0"]), **options)
+            method = grids.build(factory, row, options["x0"])
+            own = {"prox": getattr(method, "prox", None)} if options["prox"] is None else {}
+            return launch.run(method=method, **options | own)
 
         return jax.lax.map(solve, rows, batch_size=width) if batches > 1 else jax.vmap(solve)(rows)
 

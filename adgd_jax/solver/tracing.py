@@ -4,33 +4,54 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from adgd_jax import _checks, _tree
 from adgd_jax._tree import Tree
+from adgd_jax.solver import compilation, mistakes, ranges
 from adgd_jax.solver.objective import Objective
+
+# ``function(params, data)``, which closes over nothing.
+Pure = Callable[[Tree, Any], Any]
 
 
 def trace(
     fun: Callable[..., Any], params: Tree, args: tuple[Any, ...], prox: Any, has_aux: bool
 ) -> Objective:
     """Runs the user's Python once, checks what it returns, and lifts out the arrays it reads."""
+    pure, data = lift(lambda params: loss_and_aux(fun(params, *args), has_aux), params, "fun")
+    return Objective(pure, data, prox)
 
-    def checked(params: Tree) -> tuple[jax.Array, Any]:
-        output = fun(params, *args)
-        if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
-            raise TypeError("With has_aux=True, fun must return a pair (loss, aux).")
-        loss, aux = output if has_aux else (output, None)
-        _checks.scalar_loss(loss, "fun", " If it returns (loss, aux), pass has_aux=True.")
-        return _tree.cast_like(loss, loss), aux
 
-    closed, shapes = jax.make_jaxpr(checked, return_shape=True)(params)
+def loss_and_aux(output: Any, has_aux: bool) -> tuple[jax.Array, Any]:
+    """What the user's loss returned, checked, as a pair."""
+    if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
+        raise TypeError("With has_aux=True, fun must return a pair (loss, aux).")
+    loss, aux = output if has_aux else (output, None)
+    if getattr(loss, "shape", ()):
+        raise TypeError(
+            f"fun must return a real floating-point scalar, got shape {loss.shape} and dtype "
+            f"{loss.dtype}. If these are residuals, minimise the sum of their squares: "
+            "minimize(lambda x, *args: jnp.sum(fun(x, *args) ** 2), x0)."
+        )
+    hint = " If it returns (loss, aux), pass has_aux=True; if (loss, gradient), pass jac=True."
+    _checks.scalar_loss(loss, "fun", hint)
+    return _tree.cast_like(loss, loss), aux
+
+
+def lift(function: Callable[[Tree], Any], params: Tree, name: str) -> tuple[Pure, list[Any]]:
+    """Traces ``function(params)``, called ``name`` in errors, and lifts out the arrays it reads."""
+    with mistakes.explained(name), compilation.fresh_traces():
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(params)
+    ranges.check_constants(closed, function)
     # From JAX 0.12 the inner jaxpr holds the constants too: tracers, which `pure` must not keep.
     jaxpr = closed.replace(consts=[None] * len(closed.consts)).jaxpr
     structure = jax.tree.structure(shapes)
 
-    def pure(params: Tree, data: Any) -> tuple[jax.Array, Any]:
+    def pure(params: Tree, data: Any) -> Any:
         return jax.tree.unflatten(
             structure, jax.core.eval_jaxpr(jaxpr, data, *jax.tree.leaves(params))
         )
 
-    return Objective(pure, list(closed.consts), prox)
+    # The program may be lowered again after the user has written to these arrays.
+    return pure, [np.array(x) if isinstance(x, np.ndarray) else x for x in closed.consts]

@@ -1,0 +1,123 @@
+"""Equinox and Flax NNX models as a start: their trainable arrays, and the rest.
+
+Neither library is imported here. Whoever passes a model has imported it already.
+"""
+
+import sys
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from adgd_jax._tree import Tree
+from adgd_jax.solver.arguments import Static, unwrap
+
+
+class Frozen(NamedTuple):
+    """What is not fitted of one model.
+
+    Attributes:
+        graph: For NNX, the model's ``GraphDef``; else ``None``.
+        rest: For NNX, the state besides its ``Param``s; else the model less its parameters.
+    """
+
+    graph: Any
+    rest: Tree
+
+
+def split(x0: Tree) -> tuple[Tree, Tree]:
+    """The parameters of ``x0``, and a tree with a `Frozen` for each model; ``None`` if none is."""
+    if isinstance(x0, jax.Array) or not any(map(_is_model, _parts(x0))):
+        return x0, None
+    parts, structure = jax.tree.flatten(x0, _is_model)
+    params, frozen = zip(*map(_split_one, parts), strict=True)
+    if all(part is None for part in frozen):
+        return x0, None
+    return structure.unflatten(params), structure.unflatten(frozen)
+
+
+def merge(params: Tree, frozen: Tree) -> Tree:
+    """The inverse of `split`. Its models are new ones."""
+    if frozen is None:
+        return params
+    return jax.tree.map(
+        _merge_one, frozen, params, is_leaf=lambda x: x is None or isinstance(x, Frozen)
+    )
+
+
+def repeat(frozen: Tree, times: int) -> Tree:
+    """``frozen`` with a leading axis on each array, to go with a batch of parameters."""
+    return jax.tree.map(
+        lambda x: jnp.broadcast_to(x, (times, *x.shape)) if _is_array(x) else x, frozen
+    )
+
+
+def like_params(tree: Tree, params: Tree) -> Tree:
+    """Of a tree shaped as an NNX model, the part that goes with the ``params`` from `split`."""
+    if _is_a(tree, "flax.nnx", "Module") and _is_a(params, "flax.nnx", "State"):
+        nnx = sys.modules["flax.nnx"]
+        return nnx.state(tree, nnx.Param)
+    return tree
+
+
+def _parts(x0: Tree) -> list[Any]:
+    has_library = "equinox" in sys.modules or "flax.nnx" in sys.modules
+    return jax.tree.leaves(x0, _is_model) if has_library else []
+
+
+def _is_a(value: Any, module: str, name: str) -> bool:
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+def _is_model(value: Any) -> bool:
+    return _is_a(value, "equinox", "Module") or _is_a(value, "flax.nnx", "Module")
+
+
+def _is_array(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic)
+
+
+def _is_floating(leaf: Any) -> bool:
+    return _is_array(leaf) and jax.dtypes.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def _freeze(tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: x if _is_array(x) else Static(x), tree)
+
+
+def _split_one(part: Any) -> tuple[Tree, Frozen | None]:
+    """A model with nothing to freeze stays whole: it is a pytree of parameters like any other."""
+    if _is_a(part, "flax.nnx", "Module"):
+        nnx = sys.modules["flax.nnx"]
+        graph, params, rest = nnx.split(part, nnx.Param, ...)
+        # A weight that two layers share is one leaf of the state, but two of the model.
+        leaves = jax.tree.leaves(part)
+        is_whole = len(leaves) == len(jax.tree.leaves(params)) and not any(map(_is_model, leaves))
+        if is_whole and not jax.tree.leaves(rest):
+            return part, None
+        return params, Frozen(graph, _freeze(rest))
+    if not _is_a(part, "equinox", "Module"):
+        return part, None
+
+    def is_statistic(node: Any) -> bool:
+        return _is_a(node, "equinox.nn", "StateIndex")
+
+    if all(_is_floating(x) or isinstance(x, float) for x in jax.tree.leaves(part, is_statistic)):
+        return part, None
+    params, rest = sys.modules["equinox"].partition(part, _is_floating, is_leaf=is_statistic)
+    return params, Frozen(None, _freeze(rest))
+
+
+def _merge_one(frozen: Frozen | None, params: Tree) -> Any:
+    if frozen is None:
+        return params
+    rest = unwrap(frozen.rest)
+    if frozen.graph is None:
+        return jax.tree.map(
+            lambda fitted, kept: kept if fitted is None else fitted,
+            params,
+            rest,
+            is_leaf=lambda x: x is None,
+        )
+    return sys.modules["flax.nnx"].merge(frozen.graph, params, rest, copy=True)
