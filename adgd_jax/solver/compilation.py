@@ -1,6 +1,7 @@
 """Compiles a solve once for all calls that differ only in their arrays, and for no others."""
 
 import contextlib
+import contextvars
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
@@ -43,23 +44,13 @@ _constants: dict[Hashable, _Constant] = {}
 
 @dataclasses.dataclass(eq=False)
 class _Call:
-    """The static part of one call.
-
-    It reaches the trace as a static argument that equals every other. So when new shapes make a
-    program trace again, it reads this call's objects and not those of the first.
-    """
+    """The static part of one call."""
 
     function: Callable[..., Any]
     static: dict[str, Any]
     structure: Any
     fixed: dict[int, Any]
     after_tracing: tuple[Hashable, list[Fingerprint]] | None = None
-
-    def __hash__(self) -> int:
-        return 0
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Call)
 
     def key(self) -> tuple[Hashable, list[Fingerprint]]:
         """Its key, or ``None`` if it must not be cached; and the walks that made the key."""
@@ -87,6 +78,11 @@ class _Call:
         return output
 
 
+# When new shapes make a program trace again, it must read this call's objects: those of the first
+# call were equal then, but may have changed. As a static argument, JAX would keep them for ever.
+_current: contextvars.ContextVar[_Call] = contextvars.ContextVar("call")
+
+
 def call(function: Callable[..., Any], static: dict[str, Any], dynamic: dict[str, Any]) -> Any:
     """``function(**static, **dynamic)``, compiled.
 
@@ -96,7 +92,11 @@ def call(function: Callable[..., Any], static: dict[str, Any], dynamic: dict[str
     this = _Call(function, static, structure, fixed)
     key, walks = this.key()
     program = _programs.get(key) or _Program(_jit(function.__name__), walks)
-    output = program.jitted(this, arrays)
+    token = _current.set(this)
+    try:
+        output = program.jitted(arrays)
+    finally:
+        _current.reset(token)
     _programs.pop(key, None)
     if key is not None and this.after_tracing is not None:
         key, walks = this.after_tracing
@@ -135,11 +135,11 @@ def _is_traceable(kind: type) -> bool:
 
 
 def _jit(name: str) -> Callable[..., Any]:
-    def program(this: _Call, arrays: list[Any]) -> Any:
-        return this.trace(arrays)
+    def program(arrays: list[Any]) -> Any:
+        return _current.get().trace(arrays)
 
     program.__name__ = name
-    return jax.jit(program, static_argnums=0)
+    return jax.jit(program)
 
 
 def _key(value: Any, label: Hashable, walks: list[Fingerprint]) -> Hashable:
