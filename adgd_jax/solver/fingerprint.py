@@ -43,8 +43,7 @@ class Fingerprint:
     def __init__(self) -> None:
         self.visited: dict[int, tuple[int, Any]] = {}
         self.mutable = self.traced = self.jitted = False
-        # Positive within what `__reduce_ex__` gave, which is made anew and so has no identity.
-        self._copies = 0
+        self._in_copy = False
 
     def key(self, value: Any, by_value: bool = False) -> Hashable:
         """The key of ``value``. With ``by_value``, that of an equal copy is the same."""
@@ -81,6 +80,13 @@ class Fingerprint:
     def _keys(self, values: Iterable[Any], by_value: bool) -> Hashable:
         return tuple([self.key(value, by_value) for value in values])
 
+    def _copy(self, value: Any) -> Hashable:
+        """The key of what a method has just made, so that its identity means nothing."""
+        before, self._in_copy = self._in_copy, True
+        key = self.key(value)
+        self._in_copy = before
+        return key
+
     def _function(self, function: types.FunctionType) -> Hashable:
         contents = [*map(_cell_contents, function.__closure__ or ()), function.__defaults__]
         contents += (function.__kwdefaults__ or {}).values()
@@ -108,7 +114,7 @@ class Fingerprint:
             return None
         kind, static = node
         static = tuple(static) if kind is dict else static
-        return kind, self.key(static), tuple(map(self._structure, structure.children()))
+        return kind, self._copy(static), tuple(map(self._structure, structure.children()))
 
     def _container(self, value: Any, by_value: bool) -> Hashable:
         kind = type(value)
@@ -123,7 +129,10 @@ class Fingerprint:
         if kind in (list, set, frozenset):
             return kind, self._keys(list(value), by_value)
         if kind is dict:
-            return kind, self._keys(list(value.items()), by_value)
+            items = list(value.items())
+            if self._in_copy:  # Flax lists the same static fields in more than one order.
+                items.sort(key=lambda item: item[0] if isinstance(item[0], str) else "")
+            return kind, self._keys(items, by_value)
         if isinstance(value, np.ndarray):
             return self._numpy_array(value)
         if isinstance(value, functools.partial):
@@ -155,15 +164,13 @@ class Fingerprint:
             with contextlib.suppress(Exception):
                 recipe = value.__reduce_ex__(4)
                 hidden = (recipe[1:3], [list(items or ()) for items in recipe[3:5]])
-        compares_by_value = kind.__hash__ is not object.__hash__ and _is_hashable(value)
+        compares_by_value = kind.__eq__ is not object.__eq__ and (
+            self._in_copy or _is_hashable(value)
+        )
         # Equal objects share a program only if their contents could be compared too.
         is_seen = attributes is not None or hidden is not None
-        identity = None if is_seen and (compares_by_value or self._copies) else id(value)
-        visible = identity, self.key(kind), self.key(attributes)
-        self._copies += 1
-        key = visible, self.key(hidden)
-        self._copies -= 1
-        return key
+        identity = None if is_seen and compares_by_value else id(value)
+        return identity, self.key(kind), self.key(attributes), self._copy(hidden)
 
 
 def _package(module: Any) -> str:

@@ -11,7 +11,7 @@ import pytest
 from flax import nnx
 
 import adgd_jax
-from adgd_jax.solver import models
+from adgd_jax.solver import bounds, models
 
 STEP = {"tol": 0.0, "max_steps": 1}
 
@@ -107,3 +107,34 @@ def test_a_model_of_only_parameters_keeps_its_structure_in_the_state(make):
     model = make()
     state = jax.eval_shape(solve, model).state
     assert jax.tree.structure(state.last_params) == jax.tree.structure(model)
+
+
+@pytest.mark.parametrize(
+    ("make", "fun"),
+    [
+        (lambda: Scaled(jnp.zeros(2)), scaled_loss),
+        (Normed, normed_loss),
+        (lambda: nnx.Linear(2, 1, rngs=nnx.Rngs(0)), lambda model: model.bias[0]),
+    ],
+)
+def test_new_models_of_one_kind_share_a_compilation(make, fun):
+    traces = []
+
+    def counted(model):
+        traces.append(None)
+        return fun(model)
+
+    def solve(model):
+        return adgd_jax.minimize(counted, model, optax.sgd(0.1), **STEP).params
+
+    solve(make())
+    solve(solve(make()))
+    assert len(traces) == 1
+
+
+def test_a_bound_may_be_an_nnx_model():
+    norm = nnx.BatchNorm(1, rngs=nnx.Rngs(0))
+    upper = nnx.clone(norm)
+    upper.bias[...] = jnp.array([2.5])
+    parsed = bounds.parse((None, upper), models.split(norm)[0])[1]
+    assert (parsed["bias"][0], parsed["scale"][0]) == (2.5, 1)
