@@ -59,7 +59,7 @@ def start(x0: Tree) -> Tree:
     leaves, structure = jax.tree.flatten(x0)
     if not any(map(_is_pandas, leaves)):
         return x0
-    return structure.unflatten([_to_array(x) if _is_pandas(x) else x for x in leaves])
+    return jax.tree.unflatten(structure, [_to_array(x) if _is_pandas(x) else x for x in leaves])
 
 
 def present(x0: Tree, args: tuple[Any, ...], plan: Plan) -> tuple[Tree, tuple[Any, ...]]:
@@ -67,9 +67,13 @@ def present(x0: Tree, args: tuple[Any, ...], plan: Plan) -> tuple[Tree, tuple[An
     inputs = x0, args
     if plan:
         parts, structure = _parts(x0, args)
-        inputs = structure.unflatten([_convert(x, plan.get(i)) for i, x in enumerate(parts)])
+        inputs = jax.tree.unflatten(
+            structure, [_convert(x, plan.get(i)) for i, x in enumerate(parts)]
+        )
     leaves, structure = jax.tree.flatten(inputs)
-    return structure.unflatten([x if isinstance(x, jax.Array) else _guard(x) for x in leaves])
+    return jax.tree.unflatten(
+        structure, [x if isinstance(x, jax.Array) else _guard(x) for x in leaves]
+    )
 
 
 def check_ranges(x0: Tree, args: tuple[Any, ...]) -> None:
@@ -109,7 +113,8 @@ def _plans(choices: list[tuple[str, tuple[Form, ...]]]) -> Iterator[Plan]:
     options = [(Form.GIVEN, *forms) for _, forms in choices]
     mixed = itertools.product(*options) if math.prod(map(len, options)) <= _MOST_MIXTURES else ()
     for forms in dict.fromkeys(map(tuple, itertools.chain(alike, mixed))):
-        if plan := {i: form for i, form in enumerate(forms) if form is not Form.GIVEN}:
+        plan: Plan = {i: form for i, form in enumerate(forms) if form is not Form.GIVEN}
+        if plan:
             yield plan
 
 

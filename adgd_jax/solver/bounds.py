@@ -1,6 +1,5 @@
 """``bounds=``: its spellings, read into a lower and an upper bound for each parameter."""
 
-import sys
 from typing import Any
 
 import jax
@@ -23,7 +22,7 @@ class _MisfitError(ValueError):
 
 def parse(bounds: Any, params: Tree) -> tuple[Tree, Tree]:
     """The trees ``lower`` and ``upper``, whose leaves broadcast to those of ``params``."""
-    if isinstance(bounds, getattr(sys.modules.get("scipy.optimize"), "Bounds", ())):
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize is slow to import.
         ends = (end[0] if np.shape(end) == (1,) else end for end in (bounds.lb, bounds.ub))
         readings = {"sides": _as_sides(tuple(ends), params)}
     else:
@@ -35,7 +34,7 @@ def parse(bounds: Any, params: Tree) -> tuple[Tree, Tree]:
     ):
         if not _checks.is_traced((low, high)):
             _check_order(path, np.shape(leaf), low, high)
-    return structure.unflatten(lower), structure.unflatten(upper)
+    return jax.tree.unflatten(structure, lower), jax.tree.unflatten(structure, upper)
 
 
 def _readings(bounds: Any, params: Tree) -> dict[str, Any]:

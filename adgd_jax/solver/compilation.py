@@ -4,13 +4,13 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from adgd_jax.solver.fingerprint import Fingerprint
+from adgd_jax.solver.fingerprint import Fingerprint, Key
 
 # The programs that are kept; an older one is freed, with whatever its loss closes over.
 _CACHE_SIZE = 64
@@ -21,7 +21,7 @@ _TRACE_ID = jax.make_user_context(None)
 class _Constant:
     """Stands in a key for a value that cannot change, so that it is walked and hashed only once."""
 
-    def __init__(self, key: Hashable, walk: Fingerprint, value: Any) -> None:
+    def __init__(self, key: Key, walk: Fingerprint, value: Any) -> None:
         self._key, self._hash, self._alive = key, hash(key), (walk, value)
 
     def __hash__(self) -> int:
@@ -38,8 +38,8 @@ class _Program(NamedTuple):
     alive: list[Fingerprint]
 
 
-_programs: dict[Hashable, _Program] = {}
-_constants: dict[Hashable, _Constant] = {}
+_programs: dict[Key, _Program] = {}
+_constants: dict[Key, _Constant] = {}
 
 
 @dataclasses.dataclass(eq=False)
@@ -50,9 +50,9 @@ class _Call:
     static: dict[str, Any]
     structure: Any
     fixed: dict[int, Any]
-    after_tracing: tuple[Hashable, list[Fingerprint]] | None = None
+    after_tracing: tuple[Key, list[Fingerprint]] | None = None
 
-    def key(self) -> tuple[Hashable, list[Fingerprint]]:
+    def key(self) -> tuple[Key, list[Fingerprint]]:
         """Its key, or ``None`` if it must not be cached; and the walks that made the key."""
         walks: list[Fingerprint] = []
         try:
@@ -119,7 +119,8 @@ def partition(tree: Any) -> tuple[list[Any], Callable[[list[Any]], Any]]:
 
 def _flatten(tree: Any) -> tuple[list[Any], Any, dict[int, Any]]:
     leaves, structure = jax.tree.flatten(tree)
-    fixed = {i: leaf for i, leaf in enumerate(leaves) if not _is_traceable(type(leaf))}
+    kinds: list[Any] = list(map(type, leaves))
+    fixed = {i: leaves[i] for i, kind in enumerate(kinds) if not _is_traceable(kind)}
     for i in fixed:
         leaves[i] = None
     return leaves, structure, fixed
@@ -130,7 +131,7 @@ def _rebuild(structure: Any, fixed: dict[int, Any], arrays: list[Any]) -> Any:
 
 
 @functools.lru_cache
-def _is_traceable(kind: type) -> bool:
+def _is_traceable(kind: Any) -> bool:
     return issubclass(kind, _TRACEABLE)
 
 
@@ -142,7 +143,7 @@ def _jit(name: str) -> Callable[..., Any]:
     return jax.jit(program)
 
 
-def _key(value: Any, label: Hashable, walks: list[Fingerprint]) -> Hashable:
+def _key(value: Any, label: Key, walks: list[Fingerprint]) -> Key:
     """The key of ``value``. If that cannot change, it is remembered under ``label``."""
     try:
         constant = _constants.get(label)
@@ -160,7 +161,7 @@ def _key(value: Any, label: Hashable, walks: list[Fingerprint]) -> Hashable:
     return constant
 
 
-def remember(cache: dict[Hashable, Any], key: Hashable, value: Any) -> None:
+def remember(cache: dict[Key, Any], key: Key, value: Any) -> None:
     """Adds to a cache, and drops its oldest entry if it is full."""
     cache[key] = value
     if len(cache) > _CACHE_SIZE:

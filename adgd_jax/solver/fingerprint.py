@@ -13,11 +13,14 @@ import hashlib
 import logging
 import pickle
 import types
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
+
+# Nested tuples. Type checkers do not take one with a class in it for `Hashable`.
+Key = Any
 
 _LIBRARIES = frozenset({"adgd_jax", "optax"})
 _JAX = frozenset({"jax", "jaxlib"})
@@ -45,7 +48,7 @@ class Fingerprint:
         self.mutable = self.traced = self.jitted = False
         self._in_copy = False
 
-    def key(self, value: Any, by_value: bool = False) -> Hashable:
+    def key(self, value: Any, by_value: bool = False) -> Key:
         """The key of ``value``. With ``by_value``, that of an equal copy is the same."""
         kind = type(value)
         if kind in _ATOMS:
@@ -77,17 +80,17 @@ class Fingerprint:
             return self._class(value)
         return self._container(value, by_value)
 
-    def _keys(self, values: Iterable[Any], by_value: bool) -> Hashable:
+    def _keys(self, values: Iterable[Any], by_value: bool) -> Key:
         return tuple([self.key(value, by_value) for value in values])
 
-    def _copy(self, value: Any) -> Hashable:
+    def _copy(self, value: Any) -> Key:
         """The key of what a method has just made, so that its identity means nothing."""
         before, self._in_copy = self._in_copy, True
         key = self.key(value)
         self._in_copy = before
         return key
 
-    def _function(self, function: types.FunctionType) -> Hashable:
+    def _function(self, function: types.FunctionType) -> Key:
         contents = [*map(_cell_contents, function.__closure__ or ()), function.__defaults__]
         contents += (function.__kwdefaults__ or {}).values()
         if _package(function.__globals__.get("__name__")) in _LIBRARIES:
@@ -95,7 +98,7 @@ class Fingerprint:
         self.mutable = True
         return id(function), id(function.__code__), self._keys([*contents, vars(function)], False)
 
-    def _class(self, kind: type) -> Hashable:
+    def _class(self, kind: type) -> Key:
         """A class's identity, and the data among its attributes."""
         data = [
             value
@@ -107,7 +110,7 @@ class Fingerprint:
         self.mutable |= bool(data)
         return id(kind), self._keys(data, False)
 
-    def _structure(self, structure: Any) -> Hashable:
+    def _structure(self, structure: Any) -> Key:
         """A pytree's structure, with the static fields of its nodes."""
         node = structure.node_data()
         if node is None:
@@ -116,7 +119,7 @@ class Fingerprint:
         static = tuple(static) if kind is dict else static
         return kind, self._copy(static), tuple(map(self._structure, structure.children()))
 
-    def _container(self, value: Any, by_value: bool) -> Hashable:
+    def _container(self, value: Any, by_value: bool) -> Key:
         kind = type(value)
         package = _package(kind.__module__)
         is_record = hasattr(value, "__dict__") and not isinstance(value, _BUILT_IN)
@@ -142,7 +145,7 @@ class Fingerprint:
             return kind, value, self.key(getattr(value, "__wrapped__", None))
         return self._object(value)
 
-    def _numpy_array(self, array: np.ndarray) -> Hashable:
+    def _numpy_array(self, array: np.ndarray) -> Key:
         plain = np.asarray(array)
         if plain.dtype.hasobject:
             entries = self.key(plain.tolist(), True)
@@ -151,7 +154,7 @@ class Fingerprint:
         mask = self.key(np.ma.getmask(array)) if np.ma.isMaskedArray(array) else None
         return type(array), array.shape, array.dtype, entries, mask
 
-    def _object(self, value: Any) -> Hashable:
+    def _object(self, value: Any) -> Key:
         """Any other object: its attributes, and what ``pickle`` sees of any state held in C."""
         kind = type(value)
         attributes = hidden = None
@@ -181,7 +184,7 @@ def _digest(data: Any) -> bytes:
     return hashlib.sha256(data).digest()
 
 
-def _jax_array(array: jax.Array) -> Hashable:
+def _jax_array(array: jax.Array) -> Key:
     is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
     if is_key or array.is_deleted() or not array.is_fully_addressable:
         return id(array)

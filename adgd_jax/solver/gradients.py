@@ -75,7 +75,7 @@ def is_differentiable(function: Callable[[Tree], Any], inputs: Tree, *, reverse:
 def _checked_gradient(grad: Tree, params: Tree) -> Tree:
     """The user's gradient, in the structure and the dtypes of ``params``."""
     grad = models.split(grad)[0]
-    structure = jax.tree.structure(params)
+    structure: Any = jax.tree.structure(params)
     try:
         leaves = [jnp.asarray(leaf) for leaf in structure.flatten_up_to(grad)]
     except (TypeError, ValueError):
@@ -87,7 +87,7 @@ def _checked_gradient(grad: Tree, params: Tree) -> Tree:
             f"{jax.tree.map(jnp.shape, params)}, got {jax.tree.map(jnp.shape, grad)}. Reshape "
             "it, or let JAX find it: minimize(fun, x0), with a fun that returns only the value."
         )
-    return _tree.cast_like(structure.unflatten(leaves), params)
+    return _tree.cast_like(jax.tree.unflatten(structure, leaves), params)
 
 
 def _given_gradient(pure: tracing.Pure, gradient: tracing.Pure | None) -> Callable[..., Any]:
@@ -192,7 +192,9 @@ def _moving(tangents: Tree) -> dict[int, jax.Array]:
 def _replace(tree: Tree, positions: Any, new: list[Any]) -> Tree:
     leaves, structure = jax.tree.flatten(tree)
     replacements = dict(zip(positions, new, strict=True))
-    return structure.unflatten([replacements.get(i, leaf) for i, leaf in enumerate(leaves)])
+    return jax.tree.unflatten(
+        structure, [replacements.get(i, leaf) for i, leaf in enumerate(leaves)]
+    )
 
 
 def _jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:

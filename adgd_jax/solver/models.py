@@ -34,7 +34,7 @@ def split(x0: Tree) -> tuple[Tree, Tree]:
     params, frozen = zip(*map(_split_one, parts), strict=True)
     if all(part is None for part in frozen):
         return x0, None
-    return structure.unflatten(params), structure.unflatten(frozen)
+    return jax.tree.unflatten(structure, params), jax.tree.unflatten(structure, frozen)
 
 
 def merge(params: Tree, frozen: Tree) -> Tree:

@@ -52,15 +52,14 @@ def is_cause(failure: Exception) -> bool:
 def fits(number: float) -> bool:
     """Whether a Python number fits the type that JAX gives it."""
     if isinstance(number, int):
-        limit = 2**63 if jax.config.jax_enable_x64 else 2**31
-        return -limit <= number < limit
-    return not _LARGEST_FLOAT < abs(number) < np.inf or jax.config.jax_enable_x64
+        return -(2**31) <= number < 2**31 or (_has_x64() and -(2**63) <= number < 2**63)
+    return not _LARGEST_FLOAT < abs(number) < np.inf or _has_x64()
 
 
 def narrow(array: np.ndarray | np.generic) -> Any:
     """``array`` in the type that JAX gives it, or an `OutOfRange`."""
     dtype = _NARROWER.get(array.dtype)
-    if dtype is None or jax.config.jax_enable_x64:
+    if dtype is None or _has_x64():
         return array
     if dtype.kind in "iu":
         narrowed = array.astype(dtype)
@@ -78,7 +77,7 @@ def check_constants(closed: Any, sources: Any) -> None:
     Those within a DataFrame or a dataclass reach the loss as NumPy's, and it may shift them before
     JAX sees them. So the fault shows only in the constants of its jaxpr, ``closed``.
     """
-    if jax.config.jax_enable_x64:
+    if _has_x64():
         return
     walk = Fingerprint()
     try:
@@ -93,6 +92,10 @@ def check_constants(closed: Any, sources: Any) -> None:
                 raise error("An array that fun reads", found.dtype)
 
 
+def _has_x64() -> bool:
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+
 def _holds(closed: Any, narrowed: np.ndarray, wrapped: np.ndarray) -> bool:
     for constant in closed.consts:
         if isinstance(constant, np.ndarray) and constant.dtype == narrowed.dtype:
@@ -100,7 +103,7 @@ def _holds(closed: Any, narrowed: np.ndarray, wrapped: np.ndarray) -> bool:
             if is_copy and np.isin(constant, wrapped[wrapped != 0]).any():
                 return True
     telling = wrapped[np.abs(wrapped.astype(float)) >= _UNLIKELY_LITERAL].astype(np.float32)
-    return bool(np.isin(np.float32(list(_literals(closed.jaxpr))), telling).any())
+    return bool(np.isin(np.fromiter(_literals(closed.jaxpr), np.float32), telling).any())
 
 
 def _literals(jaxpr: Any) -> Iterable[float]:
