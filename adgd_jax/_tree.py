@@ -42,6 +42,14 @@ def epsilon(tree: Tree) -> float:
     return max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
 
 
+def rounding(eps: float) -> float:
+    """The relative error that we allow a computed number, if its dtype has the epsilon ``eps``.
+
+    A sum over data loses some digits, so this is ε^¾: 6e-6 in float32 and 2e-12 in float64.
+    """
+    return float(eps**0.75)
+
+
 def zeros_like(tree: Tree) -> Tree:
     """New, strongly typed zeros with the shapes, dtypes and sharding of ``tree``."""
     return jax.tree.map(lambda x: jnp.zeros_like(x, dtype_of(x)), tree)
@@ -55,6 +63,17 @@ def cast_like(tree: Tree, like: Tree) -> Tree:
 def widen(tree: Tree) -> Tree:
     """``tree`` with half-precision leaves raised to float32."""
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.promote_types(dtype_of(x), "float32")), tree)
+
+
+def to_real(tree: Tree) -> Tree:
+    """``tree`` in at least float32, with a pair of real arrays in place of each complex one."""
+    return apply(lambda x: (x.real, x.imag) if jnp.iscomplexobj(x) else x, tree)
+
+
+def from_real(pairs: Tree, like: Tree) -> Tree:
+    """The inverse of `to_real`, with the dtypes of ``like``."""
+    whole = jax.tree.map(lambda x, p: p[0] + 1j * p[1] if jnp.iscomplexobj(x) else p, like, pairs)
+    return cast_like(whole, like)
 
 
 def apply(formula: Callable[..., Any], *trees: Tree) -> Tree:
@@ -108,8 +127,19 @@ def all_finite(tree: Tree) -> jax.Array:
 
 def vdot(a: Tree, b: Tree) -> jax.Array:
     """The real inner product Re⟨a, b⟩."""
-    terms = jax.tree.leaves(apply(lambda x, y: jnp.sum(jnp.real(jnp.conj(x) * y)), a, b))
+    return add_leaves(apply(lambda x, y: jnp.sum(jnp.real(jnp.conj(x) * y)), a, b))
+
+
+def add_leaves(tree: Tree) -> jax.Array:
+    """The sum of the leaves, which have one shape; zero if there are none."""
+    terms = jax.tree.leaves(tree)
     return functools.reduce(jnp.add, terms) if terms else jnp.zeros((), jnp.float32)
+
+
+def largest(tree: Tree, at_least: float = 0) -> jax.Array:
+    """The largest entry of a real tree."""
+    tops = [jnp.max(x, initial=at_least) for x in jax.tree.leaves(tree)]
+    return functools.reduce(jnp.maximum, tops) if tops else jnp.float32(at_least)
 
 
 def vdots(*pairs: tuple[Tree, Tree]) -> tuple[jax.Array, ...]:

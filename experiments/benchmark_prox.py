@@ -35,7 +35,7 @@ PARTS = {
 def half_bounded(size: int) -> optax.GradientTransformation:
     """``osgm_lbfgs`` with bounds that keep every other parameter away from 0."""
     lower = np.resize([0.5, -np.inf], size)
-    return adgd_jax.osgm_lbfgs(prox=adgd_jax.prox.box(lower, None))  # type: ignore[call-arg]
+    return adgd_jax.osgm_lbfgs(prox=adgd_jax.prox.box(lower, None))
 
 
 def measure(parser: _cli.Parser, options: argparse.Namespace) -> None:

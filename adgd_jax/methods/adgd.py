@@ -11,7 +11,7 @@ import optax
 
 from adgd_jax import _checks, _tree
 from adgd_jax._tree import Scalar, Tree
-from adgd_jax.methods._shared import _adgd_rules, _secant
+from adgd_jax.methods._shared import _adgd_rules, _secant, _transformation
 
 
 class WeightedAverage(NamedTuple):
@@ -145,7 +145,7 @@ def adgd(
         updates, history = _secant.advance(step, step_size, secant, state)
         return updates, AdGDState(**history, ratio=ratio, average=mean)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return _transformation.make(init, update)
 
 
 def scale_by_adgd(
@@ -183,7 +183,7 @@ def scale_by_adgd(
         updates, state = descent.update(updates, state, params, **extra_args)
         return jax.tree.map(jnp.negative, updates), state
 
-    return optax.GradientTransformationExtraArgs(descent.init, update)
+    return _transformation.make(descent.init, update)
 
 
 def averaged_params(state: optax.OptState) -> Tree:

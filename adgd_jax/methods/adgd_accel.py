@@ -11,7 +11,7 @@ import optax
 
 from adgd_jax import _checks, _tree
 from adgd_jax._tree import Scalar, Tree
-from adgd_jax.methods._shared import _adgd_rules, _secant, _steps
+from adgd_jax.methods._shared import _adgd_rules, _secant, _steps, _transformation
 
 
 class AdGDAccelState(NamedTuple):
@@ -121,4 +121,4 @@ def adgd_accel(
             prev_descent=_secant.keep(descent, secant, state.prev_descent),
         )
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return _transformation.make(init, update)

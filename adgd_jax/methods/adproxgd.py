@@ -12,7 +12,7 @@ import optax
 
 from adgd_jax import _checks, _tree
 from adgd_jax._tree import Scalar, Tree
-from adgd_jax.methods._shared import _adgd_rules, _secant, _steps
+from adgd_jax.methods._shared import _adgd_rules, _secant, _steps, _transformation
 from adgd_jax.prox._operator import Operator, check_operator, stationarity
 
 # Momentum loses about 3/t of the step to friction. Restart when the slope gives back under a tenth.
@@ -50,12 +50,6 @@ class AdProxGDAccelState(NamedTuple):
     penalty_slope: jax.Array
     prev_params: Tree
     prev_grad: Tree
-
-
-class ProximalTransformation(optax.GradientTransformationExtraArgs):
-    """A transformation that names its operator, so that `minimize` need not be told twice."""
-
-    prox: Operator
 
 
 def adproxgd(
@@ -109,13 +103,13 @@ def adproxgd(
         updates, history = _secant.advance(_step_to(target, secant), step_size, secant, state)
         return updates, AdProxGDState(**history, ratio=ratio)
 
-    return _transformation(init, update, prox)
+    return _transformation.make(init, update, prox=prox)
 
 
 def adproxgd_accel(
     prox: Operator, init_step_size: Scalar | None = None, *, max_step_size: Scalar | None = None
 ) -> optax.GradientTransformationExtraArgs:
-    """`adproxgd` with momentum and a restart: the default of `minimize` with ``prox``.
+    """`adproxgd` with momentum and a restart: `minimize`'s default for a non-separable ``prox``.
 
     With s = x_k − x_{k−1}, FISTA's t_{k+1} = (1 + √(1 + 4t_k²))/2, and L_k as in `adgd`::
 
@@ -193,19 +187,13 @@ def adproxgd_accel(
             penalty_slope=jnp.where(secant.usable & jnp.isfinite(penalty_slope), penalty_slope, 0),
         )
 
-    return _transformation(init, update, prox)
+    return _transformation.make(init, update, prox=prox)
 
 
 def _check(prox: Operator, init_step_size: Scalar | None, max_step_size: Scalar | None) -> None:
     check_operator(prox)
     _checks.in_range("init_step_size", init_step_size)
     _checks.in_range("max_step_size", max_step_size, ends="(]")
-
-
-def _transformation(init: Any, update: Any, prox: Operator) -> ProximalTransformation:
-    method = ProximalTransformation(init, update)
-    method.prox = prox
-    return method
 
 
 def _guarded(

@@ -12,7 +12,7 @@ import optax
 
 from adgd_jax import _checks, _tree
 from adgd_jax._tree import Scalar, Tree
-from adgd_jax.methods._shared import _oracle, _search, _steps
+from adgd_jax.methods._shared import _oracle, _search, _steps, _transformation
 
 
 class ArmijoState(NamedTuple):
@@ -156,7 +156,7 @@ def armijo(
         there = oracle.choose(found.accepted, found.trial)
         return _oracle.finish(oracle, there, state, found.trials, **fields)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return _transformation.make(init, update)
 
 
 def armijo_accel(
@@ -237,4 +237,4 @@ def armijo_accel(
             prev_descent=descent,
         )
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return _transformation.make(init, update)

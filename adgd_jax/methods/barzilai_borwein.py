@@ -11,7 +11,7 @@ import optax
 
 from adgd_jax import _checks, _tree
 from adgd_jax._tree import Scalar, Tree
-from adgd_jax.methods._shared import _adgd_rules, _secant
+from adgd_jax.methods._shared import _adgd_rules, _secant, _transformation
 
 # Across a kink in the gradient the rules halve λ. Faster growth than this undoes that, and cycles.
 _FLAT_GROWTH = 1.25
@@ -104,4 +104,4 @@ def barzilai_borwein(
         updates, history = _secant.advance(step, step_size, secant, state)
         return updates, BarzilaiBorweinState(**history)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return _transformation.make(init, update)

@@ -12,7 +12,7 @@ import optax
 
 from adgd_jax import _checks, _tree
 from adgd_jax._tree import Scalar, Tree
-from adgd_jax.methods._shared import _oracle, _search, _secant, _steps
+from adgd_jax.methods._shared import _oracle, _search, _secant, _steps, _transformation
 
 
 class NesterovState(NamedTuple):
@@ -121,7 +121,7 @@ def nesterov(
             prev_descent=_tree.where(usable, descent, state.prev_descent),
         )
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return _transformation.make(init, update)
 
 
 def nesterov_linesearch(
@@ -203,7 +203,7 @@ def nesterov_linesearch(
             **_tree.where(continues, sequence, _tree.zeros_like(sequence)),
         )
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return _transformation.make(init, update)
 
 
 def _margin(

@@ -1,6 +1,6 @@
 """Operators that act on each entry alone: bounds, an L1 and an L2 penalty, and their sum.
 
-Between its bounds and its kink at zero such an h is smooth, so a quasi-Newton method can work there.
+Such an h is smooth between its bounds and its kink at zero, where a quasi-Newton method can work.
 """
 
 from collections.abc import Callable

@@ -16,8 +16,7 @@ from jax.scipy.sparse.linalg import cg, gmres
 
 from adgd_jax import _sharding, _tree
 from adgd_jax._tree import Tree
-from adgd_jax.solver.objective import Objective
-from adgd_jax.solver.stopping import Iterate
+from adgd_jax.solver.objective import Iterate, Objective
 
 # Up to this many unknowns the system is formed and factorised; beyond, it is solved iteratively.
 _LARGEST_DENSE = 512
@@ -56,31 +55,23 @@ def _solution_jvp(fun: Callable[..., Any], primals: Any, tangents: Any) -> Any:
 def _root(objective: Objective, params: Tree) -> Tree:
     """``params``, with the derivative of the root of the optimality condition."""
 
-    # Complex leaves become pairs of reals, since the condition is linear only over the reals.
-    def split(tree: Tree) -> Tree:
-        return _tree.apply(lambda x: (x.real, x.imag) if jnp.iscomplexobj(x) else x, tree)
-
-    def join(pairs: Tree) -> Tree:
-        whole = jax.tree.map(
-            lambda x, p: p[0] + 1j * p[1] if jnp.iscomplexobj(x) else p, params, pairs
-        )
-        return _tree.cast_like(whole, params)
-
     prox = objective.prox
     step_size = (
         None if prox is None else jax.lax.stop_gradient(_inverse_curvature(objective, params))
     )
 
+    # Complex leaves become pairs of reals, since the condition is linear only over the reals.
     def condition(pairs: Tree) -> Tree:
-        x = join(pairs)
+        x = _tree.from_real(pairs, params)
         residual = objective.gradient(x)
         if step_size is not None:
             target = prox.apply(_tree.add_scaled(x, -step_size, residual), step_size)
             residual = _tree.subtract(x, target)
-        return _tree.cast_like(split(residual), pairs)
+        return _tree.cast_like(_tree.to_real(residual), pairs)
 
     linear_solve = functools.partial(_linear_solve, symmetric=prox is None)
-    return join(jax.lax.custom_root(condition, split(params), lambda _, x: x, linear_solve))
+    root = jax.lax.custom_root(condition, _tree.to_real(params), lambda _, x: x, linear_solve)
+    return _tree.from_real(root, params)
 
 
 def _inverse_curvature(objective: Objective, params: Tree) -> jax.Array:
@@ -107,9 +98,11 @@ def _linear_solve(matvec: Callable[[Tree], Tree], rhs: Tree, *, symmetric: bool)
         if sum(leaf.size for leaf in jax.tree.leaves(rhs)) <= _LARGEST_DENSE:
             x = _solve_dense(matvec, unit)
         elif symmetric:
-            x = cg(matvec, unit, tol=eps**0.75)[0]
+            x = cg(matvec, unit, tol=_tree.rounding(eps))[0]
         else:
-            x = gmres(matvec, unit, tol=eps**0.75, restart=_RESTART, maxiter=_MOST_RESTARTS)[0]
+            x = gmres(
+                matvec, unit, tol=_tree.rounding(eps), restart=_RESTART, maxiter=_MOST_RESTARTS
+            )[0]
         solved = _tree.distance(matvec(x), unit) <= eps ** (1 / 3)
         x = _tree.scale(jnp.where(solved, length, jnp.nan), x)
         return _sharding.scatter(_tree.where(length == 0, rhs, x), sharded)

@@ -96,17 +96,27 @@ class Calls:
         return trials, int(self._gradients > 0)
 
 
-class Offer:
-    """A proximal operator to hand to ``update``, which notes whether the method applied it."""
+def has_exact_cache(method: optax.GradientTransformation, state: optax.OptState, loss: Any) -> bool:
+    """Whether the method's cached value and gradient, if it has any, equal fresh ones.
+
+    This library's own methods evaluate exactly at the new params. Another may round that point
+    differently, a wrapper may move it, and any may store a narrower value than the loss gives.
+    """
+    found = cache(state)
+    if found is None:
+        return True
+    module = getattr(method.update, "__globals__", {}).get("__name__", "")
+    wide_enough = found.value.dtype.itemsize >= loss.dtype.itemsize
+    return module.startswith("adgd_jax.methods.") and wide_enough
+
+
+class TrackedProx:
+    """A proximal operator to hand to ``update``, which notes whether the method used it."""
 
     def __init__(self, operator: Any) -> None:
         self._operator = operator
-        self.taken = False
-
-    def apply(self, params: Tree, step_size: jax.Array) -> Tree:
-        """The operator's own ``apply``."""
-        self.taken = True
-        return self._operator.apply(params, step_size)
+        self.used = False
 
     def __getattr__(self, name: str) -> Any:
+        self.used |= name in ("apply", "_parameters")
         return getattr(self._operator, name)

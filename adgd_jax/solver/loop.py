@@ -10,11 +10,19 @@ import optax
 
 from adgd_jax import _tree
 from adgd_jax._tree import Tree
-from adgd_jax.solver import introspect, stopping
-from adgd_jax.solver.objective import Objective
+from adgd_jax.solver import check as checks
+from adgd_jax.solver import introspect
+from adgd_jax.solver import watch as watching
+from adgd_jax.solver.check import Check, Phase, Site
+from adgd_jax.solver.objective import Iterate, Objective
+from adgd_jax.solver.packing import Packing
 from adgd_jax.solver.progress import ProgressBar
 from adgd_jax.solver.result import History, Status
-from adgd_jax.solver.stopping import Iterate
+
+# The status of a run that nothing has ended yet but its watch or its step limit.
+_OPEN = -1
+# How many checks may follow each other, each from a better point that the last one found.
+_CHECKS_IN_A_ROW = 3
 
 
 class Run(NamedTuple):
@@ -24,31 +32,50 @@ class Run(NamedTuple):
         point: The newest iterate.
         opt_state: The method's state.
         watch: The best iterate, and how the run is getting on.
+        path: What the default stop remembers; ``None`` with an explicit tolerance.
         steps: The steps so far.
         evals: The evaluations so far of the value and of the gradient.
-        tol: The tolerance: the user's, or the default as last measured.
-        ceiling: The residual above which the default tolerance is not worth measuring again.
-        certified: Whether the best iterate met the default tolerance.
+        tol: The tolerance: the user's, or the default once it is met.
+        verdict: The `Status` that a check has ended the run with, if any.
+        checks: The checks since the last step; `_CHECKS_IN_A_ROW` if no more may follow.
+        confirmed: Whether the point and the best iterate were evaluated where they say.
         history: The record of each step, if one is kept.
     """
 
     point: Iterate
     opt_state: optax.OptState
-    watch: stopping.Watch
+    watch: watching.Watch
+    path: watching.Path | None
     steps: jax.Array
     evals: jax.Array
     tol: jax.Array
-    ceiling: jax.Array
-    certified: jax.Array
+    verdict: jax.Array
+    checks: jax.Array
+    confirmed: jax.Array
     history: History | None
 
 
 @dataclasses.dataclass(frozen=True)
 class Loop:
-    """What stays fixed during a solve."""
+    """What stays fixed during a solve.
+
+    Attributes:
+        objective: f + h.
+        method: The method.
+        packing: Unpacks the loop's trees for a method that must see the user's.
+        method_prox: The operator to hand to the method.
+        exact: Whether the method's cached value and gradient, if any, can be trusted.
+        x0: The start.
+        tol: The user's tolerance, if any.
+        max_steps: The step limit.
+        bar: The progress bar, if any.
+    """
 
     objective: Objective
     method: optax.GradientTransformationExtraArgs
+    packing: Packing
+    method_prox: object
+    exact: bool
     x0: Tree
     tol: jax.Array | None
     max_steps: jax.Array
@@ -57,7 +84,7 @@ class Loop:
     def start(self, opt_state: optax.OptState, last_params: Tree, history_size: int) -> Run:
         """The run before its first step, at ``last_params`` if it resumes, else at ``x0``."""
         point = self.objective.evaluate(self.x0)
-        watch, evals = stopping.start_watch(point), jnp.ones(2, jnp.int32)
+        watch, evals = watching.start_watch(point), jnp.ones(2, jnp.int32)
         if last_params is not None:
             elsewhere = ~_tree.every(jnp.equal, last_params, self.x0) & point.finite
             last = jax.lax.cond(
@@ -71,87 +98,127 @@ class Loop:
             blank = functools.partial(jnp.full, history_size)
             floats = (blank(jnp.nan, x.dtype) for x in (point.value, zero, zero))
             history = History(*floats, blank(0, jnp.int32), blank(0, jnp.int32))  # type: ignore[call-arg]
-        tol = zero if self.tol is None else jnp.asarray(self.tol).astype(zero.dtype)
-        steps, certified = jnp.zeros((), jnp.int32), jnp.asarray(False)
-        return self._record(
-            Run(point, opt_state, watch, steps, evals, tol, zero + jnp.inf, certified, history)
+        run = Run(
+            point=point,
+            opt_state=opt_state,
+            watch=watch,
+            path=watching.start_path(point) if self.tol is None else None,
+            steps=jnp.int32(0),
+            evals=evals,
+            tol=zero if self.tol is None else jnp.asarray(self.tol).astype(zero.dtype),
+            verdict=jnp.int32(_OPEN),
+            checks=jnp.int32(0),
+            confirmed=jnp.asarray(True),
+            history=history,
         )
+        return self._record(run)
 
-    def solve(self, run: Run) -> Run:
-        """Steps until the run stops."""
-        radius, floor = stopping.escape_radius(self.x0), stopping.floor(self.x0)
-        step = functools.partial(self._step, floor_norm=_tree.norm(floor))
+    def advance(self, run: Run, until: jax.Array) -> Run:
+        """Goes on until the run has ended, or has taken ``until`` steps in all."""
 
-        def stops(run: Run) -> jax.Array:
-            return self.converged(run) | self._fails(run, radius) | (run.steps >= self.max_steps)
-
-        if self.tol is not None:
-            return jax.lax.while_loop(lambda run: ~stops(run), step, run)
-
-        # Measuring the default tolerance is rare, so it has an outer loop of its own: a branch
-        # within the step would run at every step under vmap.
-        def measures(run: Run) -> jax.Array:
-            worth = stopping.worth_measuring(run.watch, run.ceiling, stops(run))
-            return worth & ~self.converged(run)
-
-        def stage(carry: tuple[Run, jax.Array]) -> tuple[Run, jax.Array]:
-            run = jax.lax.while_loop(lambda run: ~(stops(run) | measures(run)), step, carry[0])
-            run = jax.lax.cond(
-                measures(run), lambda: self._measure(run, floor, stops(run)), lambda: run
+        def take_steps(run: Run) -> Run:
+            return jax.lax.while_loop(
+                lambda run: self.steps_next(run) & (run.steps < until), self.step, run
             )
-            return run, ~stops(run)
 
-        return jax.lax.while_loop(lambda carry: carry[1], stage, (run, jnp.asarray(True)))[0]
+        if self.tol is not None and self.exact:
+            return take_steps(run)
 
-    def converged(self, run: Run) -> jax.Array:
-        """Whether the run has a point that meets the tolerance."""
-        return run.certified | self._arrived(run)
+        # Checks are rare, so they have an outer loop: under vmap, a branch within the step would
+        # run at every step.
+        def stage(run: Run) -> Run:
+            run = take_steps(run)
+            if not self.exact:
+                run = jax.lax.cond(self._confirms_next(run), self._confirm, lambda run: run, run)
+            if self.tol is not None:
+                return run
+            site, due = self.site(run), self.checks_next(run)
+            check = jax.lax.while_loop(
+                lambda check: due & checks.unfinished(check),
+                functools.partial(checks.advance, site),
+                checks.begin(site),
+            )
+            return self.conclude(run, site, check)
+
+        def unfinished(run: Run) -> jax.Array:
+            return ~self.ended(run) & ((run.steps < until) | ~self.steps_next(run))
+
+        return jax.lax.while_loop(unfinished, stage, run)
+
+    def steps_next(self, run: Run) -> jax.Array:
+        """Whether a step of the method comes next."""
+        return ~(self._stops(run) | self._check_is_due(run))
+
+    def checks_next(self, run: Run) -> jax.Array:
+        """Whether a check comes next."""
+        return self._check_is_due(run) & run.confirmed
+
+    def ended(self, run: Run) -> jax.Array:
+        """Whether nothing comes next."""
+        return self._stops(run) & ~self._check_is_due(run) & run.confirmed
 
     def outcome(self, run: Run) -> tuple[Iterate, jax.Array]:
         """The point to return, and the status."""
-        watch = run.watch
-        lost = ~watch.best.finite | ~(watch.params_norm <= stopping.escape_radius(self.x0))
-        stalled = stopping.stalled(watch, run.steps)
+        watch, converged = run.watch, self._converged(run)
+        stalled = watching.stalled(watch, run.steps)
         status = jnp.where(stalled, int(Status.STALLED), int(Status.MAX_STEPS))
-        status = jnp.where(lost | (stalled & watch.saw_non_finite), int(Status.NON_FINITE), status)
-        status = jnp.where(self.converged(run), int(Status.CONVERGED), status)
-        return _tree.where(self._arrived(run), run.point, watch.best), status.astype(jnp.int32)
+        lost = self._lost(run) | (stalled & watch.saw_non_finite)
+        status = jnp.where(lost, int(Status.NON_FINITE), status)
+        status = jnp.where(run.verdict == _OPEN, status, run.verdict)
+        status = jnp.where(converged, int(Status.CONVERGED), status)
+        return _tree.where(converged, run.point, watch.best), status.astype(jnp.int32)
 
-    def _arrived(self, run: Run) -> jax.Array:
-        tol = 0 if self.tol is None else run.tol
-        return run.point.finite & (run.point.residual <= tol) & jnp.isfinite(run.watch.params_norm)
+    def _converged(self, run: Run) -> jax.Array:
+        if self.tol is None:
+            return run.verdict == Status.CONVERGED
+        point = run.point
+        return point.finite & (point.residual <= run.tol) & jnp.isfinite(run.watch.params_norm)
 
-    def _fails(self, run: Run, radius: jax.Array) -> jax.Array:
-        watch = run.watch
-        lost = ~watch.best.finite | ~(watch.params_norm <= radius)
-        return lost | stopping.stalled(watch, run.steps)
+    def _lost(self, run: Run) -> jax.Array:
+        return ~run.watch.best.finite | ~(run.watch.params_norm <= watching.escape_radius(self.x0))
 
-    def _step(self, run: Run, floor_norm: jax.Array) -> Run:
-        objective, point = self.objective, run.point
-        calls = introspect.Calls(objective.loss)
-        prox = None if objective.prox is None else introspect.Offer(objective.prox)
+    def _stops(self, run: Run) -> jax.Array:
+        failed = self._lost(run) | watching.stalled(run.watch, run.steps) | (run.verdict != _OPEN)
+        return self._converged(run) | failed | (run.steps >= self.max_steps)
+
+    def _check_is_due(self, run: Run) -> jax.Array:
+        if run.path is None:
+            return jnp.asarray(False)
+        due = watching.check_is_due(run.watch, run.path, run.steps, self._stops(run))
+        return (due | (run.checks > 0)) & (run.checks < _CHECKS_IN_A_ROW) & (run.verdict == _OPEN)
+
+    def _confirms_next(self, run: Run) -> jax.Array:
+        return ~run.confirmed & ~self.steps_next(run)
+
+    def step(self, run: Run) -> Run:
+        """One step of the method."""
+        objective, point, packing = self.objective, run.point, self.packing
+        calls = introspect.Calls(lambda params: objective.loss(packing.pack(params)))
+        prox = None if self.method_prox is None else introspect.TrackedProx(self.method_prox)
+        params, grad = packing.unpack((point.params, point.grad))
         updates, opt_state = self.method.update(
-            point.grad,
+            grad,
             run.opt_state,
-            point.params,
+            params,
             value=point.loss,
-            grad=point.grad,
+            grad=grad,
             value_fn=calls.value_fn,
             **({} if prox is None else {"prox": prox}),
         )
-        if prox is not None and not prox.taken:
+        if prox is not None and not prox.used:
             raise ValueError(
-                "This method cannot honour prox. Leave method out, or pass "
-                "adgd_jax.adproxgd(prox) or adgd_jax.adproxgd_accel(prox)."
+                "This method cannot honour prox or bounds. Leave method out, or pass "
+                "adgd_jax.osgm_lbfgs(), adgd_jax.adproxgd(prox) or adgd_jax.adproxgd_accel(prox)."
             )
         made = jnp.stack(calls.made(run.opt_state, opt_state)).astype(jnp.int32)
         opt_state = _like(opt_state, run.opt_state)
-        params = objective.project(optax.apply_updates(point.params, updates))
+        params = objective.project(packing.pack(optax.apply_updates(params, updates)))
         cache = introspect.cache(opt_state)
         if cache is None:
             new, made = objective.evaluate(params), made + 1
         else:
-            new = objective.describe(params, cache.value.astype(point.loss.dtype), cache.grad)
+            loss = cache.value.astype(point.loss.dtype)
+            new = objective.describe(params, loss, packing.pack(cache.grad))
 
         history = run.history
         if history is not None:
@@ -161,21 +228,69 @@ class Loop:
             run._replace(
                 point=new,
                 opt_state=opt_state,
-                watch=stopping.observe(run.watch, point, new, floor_norm),
+                watch=watching.observe(run.watch, point, new),
+                path=None if run.path is None else watching.follow(run.path, point, new),
                 steps=run.steps + 1,
                 evals=run.evals + made,
+                checks=jnp.zeros_like(run.checks),
+                confirmed=jnp.asarray(self.exact),
                 history=history,
             )
         )
 
-    def _measure(self, run: Run, floor: Tree, stops: jax.Array) -> Run:
-        objective, best = self.objective, run.watch.best
-        tol = stopping.default_tolerance(
-            best, floor, lambda params: objective.gradient(objective.project(params))
+    def _confirm(self, run: Run) -> Run:
+        """Evaluates the point that is about to be checked or returned, and goes on from there.
+
+        A cache that a wrapper has made wrong has also misled the watch, which then starts again.
+        """
+        claimed = _tree.where(self._converged(run), run.point, run.watch.best)
+        point = self.objective.evaluate(claimed.params)
+        slack = point.value_eps**0.5 * (jnp.abs(point.value) + jnp.abs(claimed.value))
+        misled = ~(jnp.abs(point.value - claimed.value) <= slack) & ~self._lost(run)
+        fresh = watching.start_watch(point)._replace(idle=run.watch.idle)
+        watch = _tree.where(misled, fresh, run.watch._replace(best=point))
+        goes_on = misled | self._converged(run) | self._check_is_due(run)
+        return run._replace(
+            point=_tree.where(goes_on, point, run.point),
+            watch=watch,
+            evals=run.evals + 1,
+            confirmed=jnp.asarray(True),
         )
-        tol += _tree.epsilon(best.params) ** 0.75 * objective.cancelled(best)
-        certified, ceiling = stopping.judge(run.watch, tol, stops)
-        return run._replace(tol=tol, certified=certified, ceiling=ceiling, evals=run.evals + 1)
+
+    def site(self, run: Run) -> Site:
+        """The point that the next check examines."""
+        assert run.path is not None
+        point = watching.candidate(run.watch, run.point) if self.exact else run.watch.best
+        return Site(self.objective, point, self.x0, run.path, run.steps)
+
+    def conclude(self, run: Run, site: Site, check: Check) -> Run:
+        """The run after a check. One that made no probe changes nothing."""
+        assert run.path is not None
+        passed, moved, plateau = (
+            check.phase == p for p in (Phase.PASSED, Phase.MOVED, Phase.PLATEAU)
+        )
+        made = check.evals > 0
+        point = _tree.where(passed, site.point, _tree.where(moved, check.probe, run.point))
+        watch = _tree.where(moved, watching.observe(run.watch, run.point, point), run.watch)
+        noise = jnp.where(check.gradient.noisy, check.gradient.noise, 0).astype(watch.noise.dtype)
+        verdict = jnp.where(plateau, int(Status.STALLED), run.verdict)
+        return self._record(
+            run._replace(
+                point=point,
+                watch=watch._replace(noise=jnp.where(made, noise, watch.noise)),
+                path=_tree.where(
+                    made,
+                    watching.postpone(run.path, run.steps, checks.doubts(site, check)),
+                    run.path,
+                ),
+                evals=run.evals + check.evals,
+                tol=jnp.where(passed, checks.tolerance(site, check), run.tol),
+                verdict=jnp.where(passed, int(Status.CONVERGED), verdict),
+                checks=jnp.where(
+                    made, jnp.where(moved, run.checks + 1, _CHECKS_IN_A_ROW), run.checks
+                ),
+            )
+        )
 
     def _record(self, run: Run) -> Run:
         point, history = run.point, run.history

@@ -10,7 +10,42 @@ import optax
 from adgd_jax import _tree
 from adgd_jax._tree import Tree
 from adgd_jax.prox import _operator, _separable
-from adgd_jax.solver.stopping import Iterate
+from adgd_jax.prox._operator import Operator
+
+
+class Iterate(NamedTuple):
+    """A point, with what one evaluation tells of it.
+
+    Attributes:
+        params: The point.
+        value: f + h.
+        residual: The 2-norm of `stationarity`.
+        loss: f.
+        grad: ∇f.
+        subgradient: The element of least norm in ∇f + ∂h; ``None`` if there is no h.
+    """
+
+    params: Tree
+    value: jax.Array
+    residual: jax.Array
+    loss: jax.Array
+    grad: Tree
+    subgradient: Tree
+
+    @property
+    def finite(self) -> jax.Array:
+        """Whether the objective and the residual are finite."""
+        return jnp.isfinite(self.value) & jnp.isfinite(self.residual)
+
+    @property
+    def stationarity(self) -> Tree:
+        """The tree that is zero at a minimiser."""
+        return self.grad if self.subgradient is None else self.subgradient
+
+    @property
+    def value_eps(self) -> float:
+        """The machine epsilon of the value, as a method sees it."""
+        return _tree.epsilon((self.value, self.residual))
 
 
 class Objective(NamedTuple):
@@ -24,7 +59,7 @@ class Objective(NamedTuple):
 
     fun: Callable[[Tree, Any], tuple[jax.Array, Any]]
     data: Any
-    prox: Any
+    prox: Operator | None
 
     def loss(self, params: Tree) -> jax.Array:
         """f."""
@@ -46,15 +81,10 @@ class Objective(NamedTuple):
         """The iterate whose loss and gradient, as ``jax.grad`` gives it, are known."""
         grad = _tree.cast_like(optax.tree.conj(jax_grad), params)
         if self.prox is None:
-            return Iterate(params, loss, _tree.norm(grad), loss, grad)
+            return Iterate(params, loss, _tree.norm(grad), loss, grad, None)
         value = (loss + self.prox.penalty(params)).astype(loss.dtype)
-        residual = _tree.norm(_operator.stationarity(self.prox, params, grad))
-        residual = jnp.where(_tree.every(jnp.isfinite, grad), residual, jnp.nan)
-        return Iterate(params, value, residual.astype(_tree.scalar_dtype(params)), loss, grad)
-
-    def cancelled(self, point: Iterate) -> jax.Array:
-        """The size of the gradient where ∂h offsets it, leaving its rounding in the residual."""
-        if self.prox is None:
-            return jnp.zeros_like(point.residual)
-        left = _operator.stationarity(self.prox, point.params, point.grad)
-        return _tree.norm(jax.tree.map(lambda g, r: jnp.where(r == 0, 0, g), point.grad, left))
+        subgradient = _operator.stationarity(self.prox, params, grad)
+        subgradient = _tree.cast_like(subgradient, _tree.widen(params))
+        residual = jnp.where(_tree.every(jnp.isfinite, grad), _tree.norm(subgradient), jnp.nan)
+        residual = residual.astype(_tree.scalar_dtype(params))
+        return Iterate(params, value, residual, loss, grad, subgradient)

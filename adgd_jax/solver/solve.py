@@ -9,10 +9,15 @@ import optax
 
 from adgd_jax import _tree
 from adgd_jax._tree import Tree
-from adgd_jax.methods.adproxgd import adproxgd_accel
-from adgd_jax.methods.osgm_lbfgs import osgm_lbfgs
+from adgd_jax.methods._shared._transformation import Transformation
+from adgd_jax.methods.adproxgd import AdProxGDAccelState, adproxgd_accel
+from adgd_jax.methods.osgm_lbfgs import OSGMLBFGSState, osgm_lbfgs
+from adgd_jax.prox import _separable
+from adgd_jax.prox._operator import Operator
 from adgd_jax.solver import implicit, introspect, tracing
-from adgd_jax.solver.loop import Loop
+from adgd_jax.solver.loop import Loop, Run
+from adgd_jax.solver.objective import Objective
+from adgd_jax.solver.packing import Packing
 from adgd_jax.solver.progress import ProgressBar
 from adgd_jax.solver.result import Result, SolverState, Status
 
@@ -31,75 +36,131 @@ def solve(
     progress: bool,
     state: Any,
 ) -> Result:
+    """The whole solve."""
     x0 = _tree.cast_like(x0, x0)
     problem = tracing.trace(fun, x0, args, prox, has_aux)
-    if method is None:
-        method = osgm_lbfgs() if prox is None else adproxgd_accel(prox)
-    # The steps are never differentiated.
-    x0, data, prox, tol, state = jax.lax.stop_gradient((x0, problem.data, prox, tol, state))
-    frozen = problem._replace(data=data, prox=prox)
-    x0 = frozen.project(x0)
-    bar = ProgressBar() if progress else None
-    loop = Loop(frozen, optax.with_extra_args_support(method), x0, tol, max_steps, bar)
-    run = loop.solve(loop.start(*_resume(method, x0, state), history_size))
-    run = jax.lax.stop_gradient(run)
-    point, status = loop.outcome(run)
-    last_params = _tree.where(jnp.isfinite(run.watch.params_norm), run.point.params, point.params)
-
-    evals = run.evals
-    if _is_inexact(introspect.cache(run.opt_state), point.loss):
-        point, evals = frozen.evaluate(point.params), evals + 1
-        refuted = (status == Status.CONVERGED) & ~(point.residual <= run.tol)
-        status = jnp.where(refuted, int(Status.STALLED), status)
-    if bar is not None:
-        bar.close(run.steps, max_steps, point.value, point.residual)
-
-    success = status == Status.CONVERGED
-    params, value = implicit.attach(problem, point, success)
-    return Result(
-        params=params,
-        value=value,
-        residual=point.residual,
-        status=status,
-        success=success,
-        steps=run.steps,
-        value_evals=evals[0] + has_aux,
-        grad_evals=evals[1],
-        aux=problem.fun(params, problem.data)[1] if has_aux else None,
-        state=SolverState(run.opt_state, last_params, point.params),
-        history=run.history,
-        tol=run.tol,
-    )
+    solver = Solver(problem, x0, method, tol, max_steps, ProgressBar() if progress else None)
+    run = solver.loop.advance(solver.start(state, history_size), max_steps)
+    return solver.finish(run, has_aux)
 
 
-def _resume(
-    method: optax.GradientTransformation, x0: Tree, state: Any
-) -> tuple[optax.OptState, Tree]:
-    """The method's state to start with, and the iterate it belongs to if that may not be x0."""
-    if state is None:
-        return jax.tree.map(jnp.asarray, method.init(x0)), None
-    opt_state = state.opt_state if isinstance(state, SolverState) else state
-    expected, got = (
-        (jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)])
-        for tree in (jax.eval_shape(method.init, x0), opt_state)
-    )
-    if expected != got:
-        raise ValueError(
-            "state does not belong to this method and this x0. Pass result.state, with the method "
-            "that made it and parameters of the same shapes."
-        )
-    if not isinstance(state, SolverState):
-        return opt_state, None
-    continues = _tree.every(jnp.equal, x0, state.best_params)
-    return opt_state, _tree.where(continues, state.last_params, x0)
+class Solver:
+    """Translates between the user's trees and those of the `Loop`, which are packed.
 
-
-def _is_inexact(cache: Any, loss: jax.Array) -> bool:
-    """Whether a cached value and gradient may differ from fresh ones.
-
-    This library's methods, which also count their evaluations, evaluate exactly at the new
-    params. Others may round that point differently, and any may store a narrower value.
+    A packable method runs on packed trees too. Any other sees the user's.
     """
-    if cache is None:
-        return False
-    return not hasattr(cache, "value_evals") or cache.value.dtype.itemsize < loss.dtype.itemsize
+
+    def __init__(
+        self,
+        problem: Objective,
+        x0: Tree,
+        method: optax.GradientTransformation | None,
+        tol: jax.Array | None,
+        max_steps: jax.Array,
+        bar: ProgressBar | None = None,
+    ) -> None:
+        if method is None:
+            method = default_method(problem.prox, x0)
+        self._problem, self._method = problem, method
+        self._hints = (
+            method
+            if isinstance(method, Transformation)
+            else Transformation(method.init, method.update)
+        )
+        self._packing = packing = Packing(x0)
+        self._state_packing = packing if self._hints.packable else Packing()
+
+        # The steps are never differentiated.
+        x0, data, prox, tol = jax.lax.stop_gradient((x0, problem.data, problem.prox, tol))
+        objective = Objective(
+            lambda x, data: problem.fun(packing.unpack(x), data),
+            data,
+            packing.pack_operator(prox, x0),
+        )
+        start = objective.project(packing.pack(x0))
+        self._method_x0 = start if self._hints.packable else packing.unpack(start)
+        self._state_shapes = jax.eval_shape(method.init, self._method_x0)
+        self.loop = Loop(
+            objective=objective,
+            method=optax.with_extra_args_support(method),
+            packing=Packing() if self._hints.packable else packing,
+            method_prox=objective.prox if self._hints.packable else prox,
+            exact=introspect.has_exact_cache(
+                method, self._state_shapes, jax.eval_shape(objective.loss, start)
+            ),
+            x0=start,
+            tol=tol,
+            max_steps=max_steps,
+            bar=bar,
+        )
+
+    def start(self, state: SolverState | optax.OptState | None, history_size: int = 0) -> Run:
+        """The run before its first step. ``state`` is an earlier result's, or a method's own."""
+        state, last_params = jax.lax.stop_gradient(state), None
+        opt_state = state.opt_state if isinstance(state, SolverState) else state
+        if opt_state is None or self._is_of_the_other_default(opt_state):
+            opt_state = jax.tree.map(jnp.asarray, self._method.init(self._method_x0))
+        else:
+            self._check_state(opt_state)
+            opt_state = self._state_packing.pack_state(opt_state, self._state_shapes)
+            if isinstance(state, SolverState):
+                best, last = map(self._packing.pack, (state.best_params, state.last_params))
+                x0 = self.loop.x0
+                last_params = _tree.where(_tree.every(jnp.equal, x0, best), last, x0)
+                last_params = self.loop.objective.project(last_params)
+        opt_state = self._hints.compact(opt_state, self._method_x0)
+        return self.loop.start(opt_state, last_params, history_size)
+
+    def _is_of_the_other_default(self, opt_state: optax.OptState) -> bool:
+        """Whether the state is of one proximal default, and the method is the other.
+
+        0.1.0's default for bounds and L1 was `adproxgd_accel`, so a program may store the state of
+        either and resume with the other. The method then starts afresh from x0.
+        """
+        kinds = {type(opt_state), type(self._state_shapes)}
+        return self._problem.prox is not None and kinds == {AdProxGDAccelState, OSGMLBFGSState}
+
+    def _check_state(self, opt_state: optax.OptState) -> None:
+        expected, got = (
+            (jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)])
+            for tree in (jax.eval_shape(self._state_packing.unpack, self._state_shapes), opt_state)
+        )
+        if expected != got:
+            raise ValueError(
+                "state does not belong to this method and this x0. Pass result.state, with the "
+                "method that made it and parameters of the same shapes."
+            )
+
+    def finish(self, run: Run, has_aux: bool = False) -> Result:
+        """The result of a run that has ended."""
+        loop, problem, unpack = self.loop, self._problem, self._packing.unpack
+        run = jax.lax.stop_gradient(run)
+        point, status = loop.outcome(run)
+        last = _tree.where(jnp.isfinite(run.watch.params_norm), run.point.params, point.params)
+        opt_state = self._hints.expand(run.opt_state, self._state_shapes)
+        if loop.bar is not None:
+            loop.bar.close(run.steps, loop.max_steps, point.value, point.residual)
+
+        point, success = unpack(point), status == Status.CONVERGED
+        params, value = implicit.attach(problem, point, success)
+        return Result(
+            params=params,
+            value=value,
+            residual=point.residual,
+            status=status,
+            success=success,
+            steps=run.steps,
+            value_evals=run.evals[0] + has_aux,
+            grad_evals=run.evals[1],
+            aux=problem.fun(params, problem.data)[1] if has_aux else None,
+            state=SolverState(self._state_packing.unpack(opt_state), unpack(last), point.params),
+            history=run.history,
+            tol=run.tol,
+        )
+
+
+def default_method(prox: Operator | None, x0: Tree) -> optax.GradientTransformation:
+    """`osgm_lbfgs`, unless it cannot honour ``prox``."""
+    if prox is None or _separable.is_separable(prox, x0):
+        return osgm_lbfgs()
+    return adproxgd_accel(prox)

@@ -32,29 +32,41 @@ def two_loop(pairs, diagonal, g):
 
 def transcription(f, grad, x, memory_size, steps):
     """The iterates of docs/osgm-lbfgs.md, away from rounding, and the branches that were taken."""
-    u, squares, diagonal = np.zeros_like(x), np.zeros_like(x), np.ones_like(x)
-    gamma, mean, t, bound = 1 / np.linalg.norm(grad(x)), None, 1.0, np.inf
+
+    def trusted(u):
+        centred, limit = u - u.mean(), np.sqrt(2 * np.log(len(x)))
+        return np.exp(centred - np.clip(centred, -limit, limit) / max(u.var(), 1))
+
+    g = grad(x)
+    by_value, by_gradient = (z - z.mean() for z in (np.log(x**2), -np.log(g**2)))
+    u = np.median([by_value, by_gradient, 0 * x], axis=0)
+    u, squares = np.sign(u) * np.maximum(np.abs(u) - 2, 0), np.zeros_like(x)
+    diagonal, reach = trusted(u), max(abs(f(x)), np.abs(g) @ np.abs(x))
+    gamma = min(1 / np.linalg.norm(diagonal * g), reach / (g @ (diagonal * g)))
+    mean, t, bounds = None, 1.0, None
     pairs, iterates, taken = [], [], set()
     for _ in range(steps):
         g = grad(x)
         d = two_loop(pairs[-memory_size:], gamma * diagonal, g)
-        t = min(t, bound / (g @ d))
+        if bounds:
+            t = min(1, bounds[0] / (g @ d), bounds[1] / np.linalg.norm(d))
         s, y, change = -t * d, grad(x - t * d) - g, f(x - t * d) - f(x)
-        slope, bound = g @ s, np.inf
-        if change <= 1e-4 * slope:
-            x, informative, factor = x + s, s @ y > 0, 10
+        slope, bounds = g @ s, None
+        p = s @ y / (change - slope)
+        if change <= (0.25 if p < 1.5 else 1e-4) * slope:
+            x, informative = x + s, s @ y > 0
         else:
-            p = s @ y / (change - slope)
             convex = max(p, 2)
-            factor = (-slope / (convex * (change - slope))) ** (1 / (convex - 1))
-            factor = np.clip(min(factor, 1 - 1 / p) if 1 < p < 2 else factor, 1e-3, 0.5)
+            share = (-slope / (convex * (change - slope))) ** (1 / (convex - 1))
+            share = np.clip(min(share, 1 - 1 / p) if 1 < p < 2 else share, 1e-3, 0.5)
             if informative := 1 < p < 10:
-                y, bound = y * factor ** (convex - 2), -2 * factor * slope
+                y, share = y * share ** (convex - 2), min(2 * share, 0.5)
                 taken.add("rejected")
+            bounds = -share * slope, share * np.linalg.norm(s)
         iterates.append(x)
         if not informative:
-            t *= factor
-            taken.add("longer" if factor > 1 else "shorter")
+            t, gamma = (t, gamma * max(t, 1)) if bounds else (10 * t, gamma)
+            taken.add("shorter" if bounds else "longer")
             continue
 
         best_t, t, quadratic = -t * slope / (s @ y), 1.0, False
@@ -71,8 +83,7 @@ def transcription(f, grad, x, memory_size, steps):
         hypergradient = up / up.sum() - down / down.sum()
         squares += hypergradient**2
         u = u - hypergradient / np.sqrt(squares)
-        centred, limit = u - u.mean(), np.sqrt(2 * np.log(len(x)))
-        diagonal = np.exp(centred - np.clip(centred, -limit, limit) / max(u.var(), 1))
+        diagonal = trusted(u)
         taken.add("trusted" if u.var() > 1 else "doubted")
 
         short, long = s @ y / (y @ (diagonal * y)), s @ (s / diagonal) / (s @ y)
@@ -132,9 +143,9 @@ def rotated(eigenvalues):
 
 @pytest.mark.usefixtures("x64")
 def test_a_learner_that_does_nothing_leaves_scipys_lbfgs_matrix():
-    fun = problems.rosenbrock(6).fun
+    fun = problems.rosenbrock(10).fun
     method = adgd_jax.osgm_lbfgs(20, learner=optax.set_to_zero())
-    xs, states = jax.device_get(trajectory(method, fun, problems.rosenbrock(6).x0, 18))
+    xs, states = jax.device_get(trajectory(method, fun, problems.rosenbrock(10).x0, 18))
     moves = [k for k in range(1, 17) if np.any(xs[k + 1] != xs[k])]
     assert len(moves) > 10
     for k in moves:
@@ -213,7 +224,8 @@ def test_the_diagonal_finds_bad_scaling_and_ignores_noise():
 def test_coordinates_that_rounding_holds_still_start_to_move_and_the_loss_never_rises():
     units = (10 ** np.random.default_rng(50).uniform(-3, 3, 20)).astype("float32")
     fun = problems.rosenbrock(20).fun
-    xs, states = trajectory(adgd_jax.osgm_lbfgs(), lambda x: fun(x * units), 0.5 / units, 300)
+    method = adgd_jax.osgm_lbfgs(init_step_size=1e-9)  # Which starts from D = I.
+    xs, states = trajectory(method, lambda x: fun(x * units), 0.5 / units, 300)
     assert np.any(xs[3] == 0.5 / units)
     np.testing.assert_allclose(xs[-1] * units, 1, atol=1e-3)
     assert np.all(np.diff(states.value) <= 1e-5 * states.value[1:] + 1e-9)

@@ -200,7 +200,7 @@ def test_traced_parameters_that_are_invalid_never_converge():
     assert solve(prox.l1, -1.0) == Status.NON_FINITE
 
 
-@pytest.mark.parametrize("method", [adgd_jax.adgd(), adgd_jax.osgm_lbfgs(), optax.adam(0.1)])
+@pytest.mark.parametrize("method", [adgd_jax.adgd(), adgd_jax.osgm(), optax.adam(0.1)])
 def test_a_method_that_ignores_prox_is_refused(method):
     with pytest.raises(ValueError, match=r"cannot honour prox.*adproxgd"):
         minimize(lambda x: x @ x, jnp.ones(2), method, prox=prox.l1(1.0))

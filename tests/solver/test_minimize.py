@@ -116,7 +116,9 @@ def test_a_start_that_is_not_finite_stops_at_once(x0):
 
 def test_a_start_at_the_minimum_takes_no_step():
     result = minimize(lambda x: x @ x, X0)
-    assert (result.status, result.steps, result.grad_evals) == (Status.CONVERGED, 0, 1)
+    assert (result.status, result.steps) == (Status.CONVERGED, 0)
+    assert result.grad_evals <= 5  # The probes that tell a minimum from a plateau.
+    assert minimize(lambda x: x @ x, X0, tol=0.0).grad_evals == 1
 
 
 def test_a_warm_start_at_a_solution_converges_again():
@@ -146,10 +148,10 @@ def test_the_default_tolerance_suits_the_dtype_and_each_coordinates_own_scale(dt
     result = minimize(fun, 2 * solution)
     assert result.success
     assert result.params.dtype == dtype
-    np.testing.assert_allclose(result.params, solution, rtol=error**0.5)
-    # ε^¾ ‖H |x|‖, where H |x| is 1/solution.
+    np.testing.assert_allclose(result.params, solution, rtol=error)
+    # ε^¾ ‖H |x|‖, where H |x| is 1/solution; each probe has from ½ to 1 of its full length.
     expected = np.finfo(dtype).eps ** 0.75 * np.linalg.norm(1 / solution)
-    assert result.residual == 0 or result.tol == pytest.approx(expected, rel=0.05)
+    assert result.residual == 0 or 0.5 * expected <= result.tol <= 1.2 * expected
 
 
 @pytest.mark.usefixtures("x64")

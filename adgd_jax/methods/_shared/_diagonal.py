@@ -9,10 +9,42 @@ import optax
 from adgd_jax import _tree
 from adgd_jax._tree import Tree
 
+# log D stays within this share of the dtype's range, which leaves room to multiply by it.
+_RANGE = 0.4
+# Entries of one unit differ by chance too, so only what lies beyond this in log D counts.
+_CHANCE = 2.0
+
 
 def zeros(params: Tree) -> Tree:
     """A real zero, of at least float32, for each entry of ``params``."""
     return _tree.zeros_like(_tree.apply(jnp.real, _tree.zeros_like(params)))
+
+
+def from_units(params: Tree, grad: Tree) -> Tree:
+    """A first log D, from the units that the start shows.
+
+    An entry in a small unit has a large value and a small gradient. Either can also be chance, so
+    this takes the lesser of the two signs, and nothing where they disagree. An entry that starts
+    at zero has only its gradient to go by, if that is above rounding.
+    """
+    x, g = _tree.apply(jnp.abs, params), _tree.apply(jnp.abs, grad)
+    least = _tree.epsilon(grad) * _tree.largest(g)
+    both = _tree.apply(lambda x, g: ((x > 0) & (g > 0)).astype(x.dtype), x, g)
+    only_g = _tree.apply(lambda x, g: ((x == 0) & (g > least)).astype(x.dtype), x, g)
+    log_x, log_g = (_tree.apply(lambda z: jnp.log(jnp.where(z > 0, z, 1)), z) for z in (x, g))
+    count, sum_x, sum_g, others, sum_others = _tree.vdots(
+        (both, both), (both, log_x), (both, log_g), (only_g, only_g), (only_g, log_g)
+    )
+    mean_x = _tree.divide(sum_x, count)
+    mean_g = _tree.divide(sum_g, count, _tree.divide(sum_others, others))
+
+    def of_leaf(both: jax.Array, only_g: jax.Array, *logs: jax.Array) -> jax.Array:
+        by_value, by_gradient = 2 * (logs[0] - mean_x), 2 * (mean_g - logs[1])
+        agreed = jnp.clip(by_value, jnp.minimum(by_gradient, 0), jnp.maximum(by_gradient, 0))
+        guess = both * agreed + only_g * by_gradient
+        return (guess - jnp.clip(guess, -_CHANCE, _CHANCE)).astype(both.dtype)
+
+    return jax.tree.map(of_leaf, both, only_g, log_x, log_g)
 
 
 def squared_norms(diagonal: Tree, s: Tree, y: Tree) -> tuple[jax.Array, jax.Array]:
@@ -48,7 +80,7 @@ def trusted(log_diagonal: Tree) -> Tree:
     limit = math.sqrt(2 * math.log(size))
 
     def of_leaf(u: jax.Array) -> jax.Array:
-        largest = math.log(jnp.finfo(u.dtype).max) / 4
+        largest = math.log(jnp.finfo(u.dtype).max) * _RANGE
         shrunk = (u - mean) - noise_share * jnp.clip(u - mean, -limit, limit)
         return jnp.exp(jnp.clip(shrunk, -largest, largest)).astype(u.dtype)
 

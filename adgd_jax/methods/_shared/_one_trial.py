@@ -1,36 +1,60 @@
-"""What `osgm_lbfgs` has in place of a line search: a verdict on one trial, which sets the next."""
+"""Backtracking at one trial a step, for the quasi-Newton methods.
 
-from typing import NamedTuple
+A step tries x + td once, and the verdict on that trial sets the next. The direction d may change
+between trials, since a rejected one teaches the curvature too. So a rejection does not shrink t: it
+bounds the length and the predicted decrease of the next trial, whichever way that points.
+"""
+
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 
 from adgd_jax import _tree
+from adgd_jax._tree import Tree
 from adgd_jax.methods._shared import _steps
+from adgd_jax.methods._shared._oracle import Oracle, Point
 
-# Armijo's constant: the share of the decrease that the slope promises which a trial must deliver.
-_SUFFICIENT = 1e-4
+# Armijo's constant: the share of the predicted decrease that a trial must deliver.
+_SUFFICIENT_DECREASE = 1e-4
+# A trial must deliver this larger share if f bends less than this power along it. For then f has
+# levelled out long before the trial's end, which may lie far out on a plateau.
+_LEVEL_DECREASE, _LEVEL_POWER = 0.25, 1.5
 # The share of a rejected step that is tried next: its bounds, and its value if f was not finite.
-_LEAST_SHARE, _LARGEST_SHARE, _RETREAT = 1e-3, 0.5, 0.1
+_LEAST_SHARE, _LARGEST_SHARE, _NON_FINITE_SHARE = 1e-3, 0.5, 0.1
 # A trial that met a wall steeper than this power teaches nothing about the curvature at its start.
 _STEEPEST_POWER = 10.0
 
 
+class Limits(Protocol):
+    """The fields of a state that carry a verdict to the next step."""
+
+    @property
+    def next_step_size(self) -> jax.Array:
+        """The t to try; but after a rejection, the bound on the length of the trial."""
+
+    @property
+    def max_decrease(self) -> jax.Array:
+        """After a rejection, the bound on the predicted decrease −t⟨g, d⟩; else zero."""
+
+
 class Line(NamedTuple):
-    """A trial from x to x + s, where s is −tHg as rounding left it.
+    """A trial from x to x + s, where s is td as rounding left it.
 
     Attributes:
-        proposal: The t that the last verdict proposed.
+        backtracking: Whether the trial before it was rejected.
         step_size: t.
-        promise: ⟨g, Hg⟩.
+        length: ‖td‖.
+        predicted_decrease: −t⟨g, d⟩.
         slope: ⟨g, s⟩.
         curvature: ⟨s, y⟩.
         change: f(x + s) − f(x); +∞ if the trial was not finite.
     """
 
-    proposal: jax.Array
+    backtracking: jax.Array
     step_size: jax.Array
-    promise: jax.Array
+    length: jax.Array
+    predicted_decrease: jax.Array
     slope: jax.Array
     curvature: jax.Array
     change: jax.Array
@@ -42,64 +66,147 @@ class Verdict(NamedTuple):
     Attributes:
         accept: Whether to move there.
         informative: Whether to learn from the pair (s, y).
-        restart: Whether to empty the memory.
-        enlarge: Whether γ must grow for the step to move anything.
-        softening: The factor that turns y into the curvature over the part of s that was good.
+        restart: Whether to forget the curvature that has been learned.
+        rescale: The factor on the scale of H if the trial was not informative.
+        damping: The factor that turns y into the curvature over the part of s that was good.
         best_step_size: The t that this curvature calls for.
-        next_step_size: The next t.
-        max_decrease: A bound on the next t⟨g, Hg⟩; zero for none.
+        next_step_size: See `Limits`.
+        max_decrease: See `Limits`.
     """
 
     accept: jax.Array
     informative: jax.Array
     restart: jax.Array
-    enlarge: jax.Array
-    softening: jax.Array
+    rescale: jax.Array
+    damping: jax.Array
     best_step_size: jax.Array
     next_step_size: jax.Array
     max_decrease: jax.Array
 
 
-def step_size(proposal: jax.Array, max_decrease: jax.Array, promise: jax.Array) -> jax.Array:
-    """t, from the last verdict and this step's ⟨g, Hg⟩."""
-    capped = (max_decrease > 0) & (proposal * promise > max_decrease)
-    return jnp.where(capped, max_decrease, proposal) / jnp.where(capped, promise, 1)
+class Trial(NamedTuple):
+    """An evaluated trial.
 
-
-def judge(line: Line, usable: jax.Array, eps: float) -> Verdict:
-    """The verdict on a trial from a point that was ``usable``, with values of precision ``eps``.
-
-    A pair that is learned from corrects H, so t returns to 1; after a rejection the next trial,
-    whichever way it points, may promise twice what the good part of this one did. Without a pair
-    the direction stays, and t alone must change.
+    Attributes:
+        point: Where it led.
+        step: td, as it was meant.
+        step_size: t.
+        s: The step as rounding left it.
+        y: The change of the gradient.
+        curvature: ⟨s, y⟩.
+        verdict: What follows from it.
     """
-    _, t, promise, slope, curvature, change = line
+
+    point: Point
+    step: Tree
+    step_size: jax.Array
+    s: Tree
+    y: Tree
+    curvature: jax.Array
+    verdict: Verdict
+
+
+def longest_step_size(limits: Limits) -> jax.Array:
+    """The t that the next trial takes, unless a rejection has bounded it further."""
+    return jnp.where(limits.max_decrease > 0, 1, limits.next_step_size)
+
+
+def first_scale(oracle: Oracle, diagonal: Tree) -> jax.Array:
+    """The γ of a first trial −γDg.
+
+    That trial has length 1, unless it would then predict a larger decrease than the value and the
+    params themselves account for. In small units, length 1 would leap far beyond the solution.
+    """
+    here = oracle.here
+    gradient = here.grad if oracle.face is None else oracle.face.residual
+    direction = _tree.apply(jnp.multiply, diagonal, gradient)
+    inverse_length = _steps.positive(_tree.divide(1, _tree.norm(direction)), 1)
+    sizes = (_tree.apply(jnp.abs, tree) for tree in (gradient, here.params))
+    unit = _tree.scale(inverse_length, direction)
+    decrease, reach = _tree.vdots((gradient, unit), tuple(sizes))
+    reach = jnp.maximum(reach, jnp.abs(here.value))
+    return _steps.positive(_share(reach > 0, reach, decrease) * inverse_length, inverse_length)
+
+
+def attempt(oracle: Oracle, limits: Limits, direction: Tree, fallback: Tree) -> Trial:
+    """Evaluates and judges one trial.
+
+    Args:
+        oracle: This step's oracle.
+        limits: The method's state.
+        direction: The quasi-Newton direction.
+        fallback: A scaled negative gradient. It takes the place of a ``direction`` that rounding
+            has left pointing uphill, and the verdict then asks for a restart.
+    """
+    here = oracle.smooth(oracle.here)
+    slopes = _tree.vdots((here.grad, direction), (here.grad, fallback))
+    descends = (slopes[0] < 0) & (slopes[0] > -jnp.inf)
+    direction = _tree.where(descends, direction, fallback)
+    decrease, length = -jnp.where(descends, *slopes), _tree.norm(direction)
+
+    backtracking = limits.max_decrease > 0
+    bound = jnp.minimum(
+        _share(backtracking, limits.max_decrease, decrease),
+        _share(backtracking, limits.next_step_size, length),
+    )
+    t = bound * longest_step_size(limits)
+    step = _tree.scale(t, direction)
+    point = oracle.step(step)
+
+    there = oracle.smooth(point)
+    s, y = _tree.subtract(there.params, here.params), _tree.subtract(there.grad, here.grad)
+    slope, curvature = _tree.vdots((here.grad, s), (s, y))
+    change = oracle.change(here, there)
+    line = Line(backtracking, t, t * length, t * decrease, slope, curvature, change)
+    verdict = _judge(line, oracle.usable, ~descends, oracle.eps)
+    return Trial(point, step, t, s, y, curvature, verdict)
+
+
+def _share(applies: jax.Array, bound: jax.Array, size: jax.Array) -> jax.Array:
+    """min(bound/size, 1) if the bound ``applies``, else 1."""
+    binds = applies & (size > bound)
+    return jnp.where(binds, bound, 1) / jnp.where(binds, size, 1)
+
+
+def _judge(line: Line, usable: jax.Array, fell_back: jax.Array, eps: float) -> Verdict:
+    """The verdict on a trial from a point that was ``usable``, with values of precision ``eps``."""
+    backtracking, t, length, predicted_decrease, slope, curvature, change = line
     descends = usable & (slope < 0) & (change < jnp.inf) & (jnp.abs(curvature) < jnp.inf)
-    accept = descends & (change <= _SUFFICIENT * slope)
+    levels_out = (change > _LEVEL_DECREASE * slope) & (curvature < _LEVEL_POWER * (change - slope))
+    accept = descends & (change <= _SUFFICIENT_DECREASE * slope) & ~levels_out
     descends, accept, change = _tree.together((descends, accept, change))
     overshot = descends & ~accept
     power, share = _interpolate(slope, curvature, change, overshot)
-    curved = curvature > -(eps**0.75) * slope
+    curved = curvature > -_tree.rounding(eps) * slope
     informative = descends & curved & (power > 1) & (power < _STEEPEST_POWER)
-    softening = share ** jnp.where(informative, jnp.maximum(power - 2, 0), 0)
+    damping = share ** jnp.where(informative, jnp.maximum(power - 2, 0), 0)
 
-    # Rounding can spoil a step, or leave nothing of it. Then γ is too small, unless rejections have
-    # made the step this short: then H is at fault, as it is if it points uphill.
-    spoilt = usable & ~accept & ~informative & (slope >= -t * promise / 2)
-    restart = (spoilt & (line.proposal < 1)) | (usable & ~(promise > 0) & ~informative)
-    enlarge = spoilt & ~restart & (slope >= 0)
-    factor = jnp.where(accept, _steps.BLIND_GROWTH, share)
+    # Rounding can take most of a step away. Then H is too small, unless rejections have made the
+    # step this short: then backtracking has failed, and H is at fault.
+    lost_to_rounding = usable & ~accept & ~informative & (slope >= -predicted_decrease / 2)
+    restart = (lost_to_rounding & backtracking) | (usable & fell_back & ~informative)
+    enlarge = lost_to_rounding & ~backtracking & (slope >= 0) & (predicted_decrease > 0)
+    rejected = ~accept & ~enlarge & ~(lost_to_rounding & backtracking)
+
+    # A pair corrects H, so the next trial may be twice what the good part of this one was.
+    share = jnp.where(informative, jnp.minimum(2 * share, _LARGEST_SHARE), share)
+    info = jnp.finfo(t.dtype)
+    max_length, max_decrease = (
+        share * jnp.where(size < info.max, size, info.max) for size in (length, predicted_decrease)
+    )
+    bounded = rejected & (max_decrease > 0)
+    grown = _steps.positive(_steps.BLIND_GROWTH * t, t)
     verdict = Verdict(
         accept=accept,
         informative=informative,
         restart=restart,
-        enlarge=enlarge,
-        softening=softening,
-        best_step_size=-t * slope / (softening * jnp.where(informative, curvature, 1)),
+        rescale=jnp.where(enlarge, _steps.BLIND_GROWTH, jnp.where(rejected, jnp.maximum(t, 1), 1)),
+        damping=damping,
+        best_step_size=-t * slope / (damping * jnp.where(informative, curvature, 1)),
         next_step_size=jnp.where(
-            informative | restart | enlarge, 1, _steps.positive(factor * t, t)
+            bounded, max_length, jnp.where((accept & ~informative) | enlarge, grown, 1)
         ),
-        max_decrease=jnp.where(informative & overshot, -2 * share * slope, 0),
+        max_decrease=jnp.where(bounded, max_decrease, 0),
     )
     return _tree.together(verdict)
 
@@ -120,4 +227,4 @@ def _interpolate(
     share = (descent / convex) ** (1 / (convex - 1))
     crossing = 1 - 1 / jnp.where((power > 1) & (power < 2), power, jnp.inf)
     share = jnp.clip(jnp.minimum(share, crossing), _LEAST_SHARE, _LARGEST_SHARE)
-    return power, jnp.where(overshot & (share > 0), share, _RETREAT)
+    return power, jnp.where(overshot & (share > 0), share, _NON_FINITE_SHARE)

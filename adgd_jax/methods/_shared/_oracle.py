@@ -11,6 +11,8 @@ import optax
 from adgd_jax import _checks, _tree
 from adgd_jax._tree import Tree
 from adgd_jax.methods._shared import _steps
+from adgd_jax.prox import _separable
+from adgd_jax.prox._separable import Face, Terms
 
 
 class Point(NamedTuple):
@@ -35,12 +37,33 @@ class Oracle(NamedTuple):
         usable: Whether that point is finite. If not, `step` stays there, whatever it is asked,
             so that the evaluation repairs the cached value and gradient.
         eps: The relative precision of the objective's values.
+        terms: A separable h to add to the objective, if any. A point outside its bounds is not
+            usable, and `step` projects it.
+        face: The box around `here` on which f + h is smooth. No step leaves it.
     """
 
     fun: Callable[[Tree], jax.Array]
     here: Point
     usable: jax.Array
     eps: float
+    terms: Terms | None = None
+    face: Face | None = None
+
+    def with_terms(self, terms: Terms) -> "Oracle":
+        """This oracle, for f + h."""
+        inside = _separable.clip(terms, self.here.params)
+        usable = self.usable & _tree.every(jnp.equal, inside, self.here.params)
+        face = _separable.face(terms, inside, self.here.grad)
+        return self._replace(usable=usable, terms=terms, face=face)
+
+    def smooth(self, point: Point) -> Point:
+        """A point of the face, with the value and gradient of f + h in place of those of f."""
+        if self.terms is None or self.face is None:
+            return point
+        x, value, grad = point
+        parts = self.terms.l2, self.face.l1_slope
+        grad = _tree.apply(lambda x, g, l2, l1_slope: g + l2 * x + l1_slope, x, grad, *parts)
+        return Point(x, value + _separable.penalty(self.terms, x), grad)
 
     def step(self, step: Tree, start: Tree = None) -> Point:
         """Evaluates the value and gradient at ``start + step``, by default from `here`."""
@@ -48,6 +71,8 @@ class Oracle(NamedTuple):
         if start is not None:
             step = _tree.apply(lambda u, w, x: (w - x) + u, step, start, here.params)
         params = _tree.where(self.usable, _steps.move(here.params, step), here.params)
+        if self.face is not None:
+            params = _steps.move_within(here.params, params, self.face.lower, self.face.upper)
         value, grad = jax.value_and_grad(self.fun)(params)
         return Point(params, value.astype(here.value.dtype), optax.tree.conj(grad))
 
@@ -66,7 +91,7 @@ class Oracle(NamedTuple):
         *slopes, moved, size = _tree.vdots((start.grad, s), (end.grad, s), *lengths)
         trapezoid = slopes[0] / 2 + slopes[1] / 2
         difference = end.value - start.value
-        rounding = self.eps**0.75 * jnp.abs(start.value)
+        rounding = _tree.rounding(self.eps) * jnp.abs(start.value)
         short = moved < self.eps**0.5 * size
         unexplained = (difference < jnp.minimum(*slopes)) | (difference > jnp.maximum(*slopes))
         noise = (difference == 0) | (short & unexplained)

@@ -73,6 +73,22 @@ def move(params: Tree, step: Tree) -> Tree:
     return jax.tree.map(of_leaf, _tree.cast_like(params, params), step)
 
 
+def move_within(params: Tree, target: Tree, lower: Tree, upper: Tree) -> Tree:
+    """``target``, clipped to a point within the bounds that `move` can reach from x.
+
+    x + (bound − x) may round to just outside the bound. The point then stays just inside, from
+    where the next step reaches the bound exactly.
+    """
+
+    def of_leaf(x: jax.Array, goal: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+        step = jnp.clip(goal, low, high) - x
+        reached, nudge = move(x, step), _tree.epsilon(x) * jnp.abs(step)
+        step += jnp.where(reached < low, nudge, jnp.where(reached > high, -nudge, 0))
+        return jnp.clip(move(x, step), low, high).astype(x.dtype)
+
+    return jax.tree.map(of_leaf, params, target, lower, upper)
+
+
 def next_momentum_time(time: jax.Array) -> jax.Array:
     """Nesterov's t_{k+1}, which gives the momentum (t_k − 1)/t_{k+1}."""
     return (1 + jnp.sqrt(1 + 4 * time**2)) / 2

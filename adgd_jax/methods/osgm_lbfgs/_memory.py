@@ -10,16 +10,17 @@ pair adds a column to T and the oldest takes away a row, so T is kept as it is, 
 ring buffer: there is nothing to solve or to shift, and a slot whose row is zero is empty.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
-from adgd_jax import _tree
+from adgd_jax import _rows, _tree
 from adgd_jax._tree import Tree
 
-# Below this many entries, a product written as a sum runs about as fast and compiles much faster.
-_SMALL = 2**12
+# Pairs beyond twice the number of unknowns add work and no knowledge, but a few are always useful.
+_PAIRS_PER_UNKNOWN, _FEWEST_PAIRS = 2, 8
 
 
 class Memory(NamedTuple):
@@ -47,12 +48,36 @@ class Memory(NamedTuple):
 
 def empty(params: Tree, size: int) -> Memory:
     """A memory of ``size`` slots, sharded as ``params`` is, in at least float32."""
-
-    def zeros(*slots: int) -> Tree:
-        return _tree.apply(lambda x: jax.lax.broadcast(x, slots), _tree.zeros_like(params))
-
+    steps, changes = (_rows.zeros(params, size) for _ in range(2))
+    step, change = (_tree.widen(_tree.zeros_like(params)) for _ in range(2))
     coupling = jnp.zeros((size, size), _tree.scalar_dtype(params))
-    return Memory(zeros(size), zeros(size), coupling, zeros(), zeros(), jnp.zeros((), jnp.int32))
+    return Memory(steps, changes, coupling, step, change, jnp.zeros((), jnp.int32))
+
+
+def useful_size(memory: Memory) -> int:
+    """How many of the newest pairs are used: fewer than there are slots on a small problem."""
+    useful = max(_PAIRS_PER_UNKNOWN * optax.tree.size(memory.prev_step), _FEWEST_PAIRS)
+    return min(useful, len(memory.coupling))
+
+
+def resize(memory: Memory, size: int) -> Memory:
+    """The newest pairs, oldest first, in a memory of ``size`` slots."""
+    slots = len(memory.coupling)
+    if size == slots:
+        return memory
+    kept = min(size, slots)
+    order = (memory.slot - jnp.arange(kept)[::-1]) % slots
+
+    def moved(rows: jax.Array) -> jax.Array:
+        ordered = jax.vmap(lambda index: rows[index])(order)
+        return jnp.pad(ordered, [(0, size - kept)] + [(0, 0)] * (rows.ndim - 1))
+
+    return memory._replace(
+        prev_steps=jax.tree.map(moved, memory.prev_steps),
+        prev_grad_changes=jax.tree.map(moved, memory.prev_grad_changes),
+        coupling=moved(moved(memory.coupling).T).T,
+        slot=jnp.full_like(memory.slot, kept - 1),
+    )
 
 
 def push(memory: Memory, s: Tree, y: Tree, keep: jax.Array) -> Memory:
@@ -73,58 +98,29 @@ def forget(memory: Memory, condition: jax.Array) -> Memory:
 
 def flush(memory: Memory) -> Memory:
     """Writes the newest pair to its slot. Doing so twice changes nothing."""
-
-    def write(rows: jax.Array, row: jax.Array) -> jax.Array:
-        return jax.lax.dynamic_update_index_in_dim(
-            rows, row, memory.slot, axis=0, allow_negative_indices=False
-        )
-
-    steps = jax.tree.map(write, memory.prev_steps, memory.prev_step)
-    changes = jax.tree.map(write, memory.prev_grad_changes, memory.prev_grad_change)
-    taken = jnp.arange(len(memory.coupling)) == memory.slot
-    overlaps = jnp.where(taken, 0, _project(steps, memory.prev_grad_change, memory.coupling))
+    steps = _rows.write(memory.prev_steps, memory.slot, memory.prev_step)
+    changes = _rows.write(memory.prev_grad_changes, memory.slot, memory.prev_grad_change)
+    slots = len(memory.coupling)
+    taken = jnp.arange(slots) == memory.slot
+    overlaps = jnp.where(taken, 0, _rows.project(steps, memory.prev_grad_change))
     coupling = jnp.where(taken[None], -_times(memory.coupling, overlaps)[:, None], memory.coupling)
     coupling = jnp.where(taken[:, None], taken[None], coupling)
+    if useful_size(memory) < slots:
+        ages = (memory.slot - jnp.arange(slots)) % slots
+        coupling = jnp.where(ages[:, None] < useful_size(memory), coupling, 0)
     return memory._replace(prev_steps=steps, prev_grad_changes=changes, coupling=coupling)
 
 
 def precondition(memory: Memory, diagonal: Tree, vector: Tree) -> Tree:
     """H · ``vector`` for a flushed memory, where H₀ is ``diagonal``."""
     steps, changes, coupling = memory[:3]
-    alpha = _times(coupling, _project(steps, vector, coupling))
-    inner = _tree.apply(lambda h, v, u: h * (v - u), diagonal, vector, _combine(alpha, changes))
-    beta = _times(coupling.T, alpha - _project(changes, inner, coupling))
-    return _tree.apply(jnp.add, inner, _combine(beta, steps))
+    alpha = _times(coupling, _rows.project(steps, vector))
+    corrected = _tree.subtract(vector, _rows.combine(alpha, changes))
+    inner = _tree.apply(jnp.multiply, diagonal, corrected)
+    beta = _times(coupling.T, alpha - _rows.project(changes, inner))
+    return _tree.apply(jnp.add, inner, _rows.combine(beta, steps))
 
 
 def _times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     """A small product, as a sum, which XLA fuses with its neighbours."""
-    return jnp.sum(matrix * vector[None], axis=1)
-
-
-def _project(rows: Tree, vector: Tree, like: jax.Array) -> jax.Array:
-    """The real inner product of each row with ``vector``, in the dtype of ``like``."""
-
-    def of_leaf(matrix: jax.Array, x: jax.Array) -> jax.Array:
-        x = jnp.conj(x).astype(matrix.dtype)
-        if matrix.size < _SMALL:
-            return jnp.sum(matrix * x[None], axis=range(1, matrix.ndim)).real
-        # On an explicit mesh, JAX must be told where a sum over a sharded axis goes.
-        sharding: Any = jax.typeof(matrix).sharding
-        whole = sharding.update(spec=jax.P()) if any(sharding.spec) else None
-        return jnp.tensordot(matrix, x, x.ndim, precision="highest", out_sharding=whole).real
-
-    terms = jax.tree.leaves(jax.tree.map(of_leaf, rows, vector))
-    return sum(terms, jnp.zeros(len(like), like.dtype))
-
-
-def _combine(weights: jax.Array, rows: Tree) -> Tree:
-    """The sum of the rows, with real ``weights``."""
-
-    def of_leaf(matrix: jax.Array) -> jax.Array:
-        column = weights.astype(matrix.dtype)
-        if matrix.size < _SMALL:
-            return jnp.sum(jnp.expand_dims(column, range(1, matrix.ndim)) * matrix, axis=0)
-        return jnp.tensordot(column, matrix, 1, precision="highest")
-
-    return jax.tree.map(of_leaf, rows)
+    return jnp.sum(matrix * jnp.broadcast_to(vector, (1, len(matrix))), axis=1)

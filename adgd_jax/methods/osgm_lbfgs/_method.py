@@ -13,9 +13,19 @@ import optax
 
 from adgd_jax import _checks, _tree
 from adgd_jax._tree import Scalar, Tree
-from adgd_jax.methods._shared import _diagonal, _one_trial, _online, _oracle, _rates, _steps
-from adgd_jax.methods.osgm_lbfgs import _memory
+from adgd_jax.methods._shared import (
+    _diagonal,
+    _one_trial,
+    _online,
+    _oracle,
+    _rates,
+    _steps,
+    _transformation,
+)
+from adgd_jax.methods.osgm_lbfgs import _active_set, _memory
 from adgd_jax.methods.osgm_lbfgs._memory import Memory
+from adgd_jax.prox import _operator, _separable
+from adgd_jax.prox._operator import Operator
 
 # Two pairs fit one quadratic if their asymmetry is below this. The second must also keep the
 # following share of its ⟨s, y⟩ once it is made conjugate to the first.
@@ -43,8 +53,9 @@ class OSGMLBFGSState(NamedTuple):
         scale: γ, for the next step.
         mean_scale: A running geometric mean of ⟨s, y⟩/⟨y, Dy⟩; zero before the first pair.
         step_size: t, as last tried.
-        next_step_size: The t to try next, unless `max_decrease` lowers it.
-        max_decrease: A bound on the next t⟨g, Hg⟩; zero for none.
+        next_step_size: The t to try next; but after a rejected trial, a bound on the next one's
+            length.
+        max_decrease: After a rejected trial, a bound on the next one's predicted decrease; else 0.
     """
 
     count: jax.Array  # type: ignore[assignment]
@@ -69,6 +80,7 @@ def osgm_lbfgs(
     *,
     learning_rate: Scalar | None = None,
     learner: optax.GradientTransformation | None = None,
+    prox: Operator | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """L-BFGS that learns the scale of each parameter, and needs no line search.
 
@@ -85,15 +97,22 @@ def osgm_lbfgs(
 
     These three are its departures from Liu and Nocedal (1989); the first follows Gao et al. (2024).
     It is meant for smooth losses, convex or not, with full-batch gradients. The loss never rises
-    beyond rounding, but there is no proof of a rate. A step costs one value and gradient and five
-    products with a ``memory_size`` × n matrix. The state is 2 · ``memory_size`` + 6 copies of the
-    parameters.
+    beyond rounding, every direction is one of descent, and each rejected trial in a row is at most
+    half as long as the one before. A step costs one value and gradient and five products with a
+    ``memory_size`` × n matrix. The state is 2 · ``memory_size`` + 6 copies of the parameters.
+
+    With ``prox``, −Hg gives way to the minimiser of the same quadratic model over the box in which
+    f + h is smooth. That costs O(``memory_size``² · n) a step, and no evaluation.
 
     Args:
-        memory_size: The number of pairs to keep. It is a shape, so it cannot be traced.
+        memory_size: The number of pairs to keep. It is a shape, so it cannot be traced. With n
+            unknowns, at most max(2n, 8) pairs are used.
         init_step_size: The first γ. By default the first trial has length 1.
         learning_rate: AdaGrad's rate for log D, 1 by default. It has no unit; 0 keeps D = I.
         learner: Any optax transformation, in place of AdaGrad.
+        prox: A separable operator: `prox.box`, `prox.nonnegative`, `prox.l1` or `prox.elastic_net`.
+            ``value``, ``value_fn`` and the gradients stay those of the smooth loss. A ``prox=``
+            passed to ``update``, as `minimize` passes its own, takes its place.
 
     Returns:
         An optax transformation whose ``update`` needs ``params``, ``value`` and ``value_fn``.
@@ -119,6 +138,9 @@ def osgm_lbfgs(
     _checks.in_range("learning_rate", learning_rate, ends="[)")
     if learner is not None and learning_rate is not None:
         raise ValueError("learning_rate is the default learner's: give it or a learner, not both.")
+    if prox is not None:
+        _operator.check_operator(prox)
+        _check_separable(prox, None)
 
     def learner_for(params: Tree) -> optax.GradientTransformation:
         rate = 1.0 if learning_rate is None else learning_rate
@@ -138,17 +160,51 @@ def osgm_lbfgs(
             max_decrease=_tree.scalar_zero(params),
         )
 
+    def begin(oracle: _oracle.Oracle) -> tuple[Tree, Tree, Scalar]:
+        """The first log D, D and γ."""
+        here = oracle.here
+        log_diagonal = _diagonal.zeros(here.params)
+        if init_step_size is not None:
+            return log_diagonal, jax.tree.map(jnp.ones_like, log_diagonal), init_step_size
+        if learner is None:
+            guess = _diagonal.from_units(*jax.lax.stop_gradient((here.params, here.grad)))
+            log_diagonal = _tree.where(learning_rate != 0, guess, log_diagonal)
+        diagonal = _diagonal.trusted(log_diagonal)
+        return log_diagonal, diagonal, _one_trial.first_scale(oracle, diagonal)
+
     def update(
         updates: Tree, state: Any, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, OSGMLBFGSState]:
         oracle = _oracle.consult("osgm_lbfgs", updates, params, extra_args)
-        first = init_step_size
-        if first is None:
-            first = _steps.positive(_tree.divide(1, _tree.norm(updates)), 1)
-        scale = jnp.where(state.count == 0, first, state.scale).astype(state.scale.dtype)
-        return _step(oracle, updates, state._replace(scale=scale), learner_for(params))
+        operator = extra_args.get("prox") or prox
+        if operator is not None:
+            _check_separable(operator, params)
+            oracle = oracle.with_terms(_separable.terms(operator, params))
+        old = state.log_diagonal, state.preconditioner, state.scale
+        first = (state.count == 0) & oracle.usable
+        new = jax.lax.cond(first, lambda: _tree.cast_like(begin(oracle), old), lambda: old)
+        state = state._replace(log_diagonal=new[0], preconditioner=new[1], scale=new[2])
+        return _step(oracle, updates, state, learner_for(params))
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return _transformation.make(
+        init, update, prox=prox, packable=learner is None, compact=_compact, expand=_expand
+    )
+
+
+def _compact(state: OSGMLBFGSState, _: Tree) -> OSGMLBFGSState:
+    return state._replace(memory=_memory.resize(state.memory, _memory.useful_size(state.memory)))
+
+
+def _expand(state: OSGMLBFGSState, like: OSGMLBFGSState) -> OSGMLBFGSState:
+    return state._replace(memory=_memory.resize(state.memory, like.memory.coupling.shape[0]))
+
+
+def _check_separable(prox: Operator, params: Tree) -> None:
+    if not _separable.is_separable(prox, params):
+        raise ValueError(
+            "osgm_lbfgs cannot honour prox unless it is box, nonnegative, l1 or elastic_net, on "
+            "real parameters. For any other, use adgd_jax.adproxgd_accel(prox)."
+        )
 
 
 def _slots(memory_size: Any) -> int:
@@ -172,22 +228,11 @@ def _step(
     learner: optax.GradientTransformation,
 ) -> tuple[Tree, OSGMLBFGSState]:
     """Makes one trial, and learns from it."""
-    here, memory = oracle.here, _memory.flush(state.memory)
-    start_matrix = _tree.scale(state.scale, state.preconditioner)
-    newton = _memory.precondition(memory, start_matrix, direction)
-    promise = _tree.vdot(here.grad, newton)
-    t = _one_trial.step_size(state.next_step_size, state.max_decrease, promise)
-    step = _tree.scale(-t, newton)
-    trial = oracle.step(step)
-
-    s, y = _tree.subtract(trial.params, here.params), _tree.subtract(trial.grad, here.grad)
-    slope, curvature, overlap, mirrored = _tree.vdots(
-        (here.grad, s), (s, y), (s, memory.prev_grad_change), (memory.prev_step, y)
-    )
-    change = oracle.change(here, trial)
-    line = _one_trial.Line(state.next_step_size, t, promise, slope, curvature, change)
-    verdict = _one_trial.judge(line, oracle.usable, oracle.eps)
-    weights = _tree.together(_conjugation(verdict, curvature, overlap, mirrored))
+    memory = _memory.flush(state.memory)
+    trial = _one_trial.attempt(oracle, state, *_directions(oracle, direction, state, memory))
+    verdict, s, y, step = trial.verdict, trial.s, trial.y, trial.step
+    overlap, mirrored = _tree.vdots((s, memory.prev_grad_change), (memory.prev_step, y))
+    weights = _tree.together(_conjugation(verdict, trial.curvature, overlap, mirrored))
 
     def combined(weight: jax.Array, new: Tree, old: Tree) -> Tree:
         new = jax.tree.map(lambda x: jnp.where(verdict.informative, x, 0), new)
@@ -199,6 +244,10 @@ def _step(
     s, meant = (combined(weights.step, z, memory.prev_step) for z in (s, meant))
     y = combined(weights.grad_change, y, memory.prev_grad_change)
     memory = _memory.push(memory, s, y, verdict.informative)
+    if oracle.face is not None:  # An entry that was held at a bound shows nothing of its scale.
+        s, meant, y = (
+            _tree.apply(lambda x, d: jnp.where(d == 0, 0, x), z, step) for z in (s, meant, y)
+        )
     log_diagonal, learner_state = _online.learn(
         lambda u: _diagonal.misfit(u, meant, y),
         state.log_diagonal,
@@ -217,15 +266,40 @@ def _step(
     )
     return _oracle.finish(
         oracle,
-        oracle.choose(verdict.accept, trial),
+        oracle.choose(verdict.accept, trial.point),
         state,
         1,
         scale=scale,
         mean_scale=mean_scale,
-        step_size=t,
+        step_size=trial.step_size,
         next_step_size=verdict.next_step_size,
         max_decrease=verdict.max_decrease,
     )
+
+
+def _directions(
+    oracle: _oracle.Oracle, gradient: Tree, state: OSGMLBFGSState, memory: Memory
+) -> tuple[Tree, Tree]:
+    """The quasi-Newton direction, and the scaled negative gradient to fall back on."""
+    diagonal = _tree.cast_like(_tree.scale(state.scale, state.preconditioner), state.preconditioner)
+    here, face = oracle.here, oracle.face
+    fallback = _tree.apply(lambda h, g: -h * g, diagonal, oracle.smooth(here).grad)
+    if face is None:
+        return _memory.precondition(memory, diagonal, _tree.scale(-1, gradient)), fallback
+    # The trial is td, so d is confined to the face divided by t.
+    t = _one_trial.longest_step_size(state)
+    lower, upper = (
+        _tree.apply(lambda edge, x: _room(edge - x, t), corner, here.params) for corner in face[:2]
+    )
+    gradient = _tree.cast_like(oracle.smooth(here._replace(grad=gradient)).grad, lower)
+    model = _active_set.Model(memory, diagonal, gradient, lower, upper)
+    return _active_set.direction(model, face.resting), model.clip(fallback)
+
+
+def _room(distance: jax.Array, t: jax.Array) -> jax.Array:
+    """distance/t, with a finite derivative where there is no bound."""
+    bounded = jnp.isfinite(distance)
+    return jnp.where(bounded, jnp.where(bounded, distance, 0) / t.astype(distance.dtype), distance)
 
 
 class _Weights(NamedTuple):
@@ -245,15 +319,15 @@ def _conjugation(
     of (s′, y′) from (s, y) gives the pair that an exact search along s′ would have led to. Each
     BFGS update then leaves the secant equations of the earlier pairs intact.
     """
-    softening = verdict.softening
-    curvature = jnp.where(verdict.informative, softening * curvature, 1)
+    damping = verdict.damping
+    curvature = jnp.where(verdict.informative, damping * curvature, 1)
     overlap = jnp.where(verdict.informative, overlap, 0)
-    mirrored = softening * jnp.where(verdict.informative, mirrored, 0)
+    mirrored = damping * jnp.where(verdict.informative, mirrored, 0)
     left = curvature - overlap * mirrored
     symmetric = (overlap - mirrored) ** 2 < _ASYMMETRY**2 * left
     quadratic = symmetric & (left > _NOVELTY * curvature) & (left < curvature)
     unit = jax.lax.rsqrt(jnp.where(quadratic, left, curvature))
-    return _Weights(unit, unit * softening, unit * jnp.where(quadratic, overlap, 0))
+    return _Weights(unit, unit * damping, unit * jnp.where(quadratic, overlap, 0))
 
 
 def _next_scale(
@@ -268,13 +342,14 @@ def _next_scale(
     On a quadratic, γ times the best t along the last trial is the step of conjugate gradients,
     which lies between the two. Without a pair, γ changes only to get past rounding.
     """
-    short, known = 1 / inverse_short, state.mean_scale > 0
+    # In extreme units γ itself is out of range. The nearest number serves, since pairs correct it.
+    info = jnp.finfo(state.scale.dtype)
+    short, known = jnp.clip(1 / inverse_short, 4 * info.tiny, info.max), state.mean_scale > 0
     weight = jnp.where(known, _SMOOTHING, 1)
     mean = jnp.where(known, state.mean_scale, 1) ** (1 - weight) * short**weight
-    conjugate = jnp.clip(verdict.best_step_size * state.scale, short, long)
+    conjugate = jnp.maximum(jnp.minimum(verdict.best_step_size * state.scale, long), short)
     learned = jnp.where(quadratic, conjugate, _CAUTION * mean)
-    guessed = jnp.where(verdict.enlarge, _steps.BLIND_GROWTH * state.scale, state.scale)
-    guessed = jnp.where(verdict.restart, state.mean_scale, guessed)
+    guessed = jnp.where(verdict.restart & known, state.mean_scale, verdict.rescale * state.scale)
     scale = _steps.positive(jnp.where(verdict.informative, learned, guessed), state.scale)
     mean = _steps.positive(jnp.where(verdict.informative, mean, 0), state.mean_scale)
     return _tree.together((scale, mean))

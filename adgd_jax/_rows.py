@@ -1,0 +1,69 @@
+"""Matrices whose rows are trees: each leaf has one more axis, in front, and keeps its sharding."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from adgd_jax import _tree
+from adgd_jax._tree import Tree
+
+# Below this many entries, a product written as a sum runs about as fast and compiles much faster.
+_SMALL = 2**12
+
+
+def zeros(like: Tree, count: int) -> Tree:
+    """``count`` rows of zeros, in at least float32."""
+    return _tree.apply(lambda x: jax.lax.broadcast(x, (count,)), _tree.zeros_like(like))
+
+
+def write(rows: Tree, index: jax.Array, row: Tree) -> Tree:
+    """``rows`` with one replaced."""
+
+    def of_leaf(matrix: jax.Array, x: jax.Array) -> jax.Array:
+        return jax.lax.dynamic_update_index_in_dim(
+            matrix, x.astype(matrix.dtype), index, axis=0, allow_negative_indices=False
+        )
+
+    return jax.tree.map(of_leaf, rows, row)
+
+
+def project(rows: Tree, vector: Tree) -> jax.Array:
+    """The real inner product of each row with ``vector``."""
+
+    def of_leaf(matrix: jax.Array, x: jax.Array) -> jax.Array:
+        x = jnp.conj(x).astype(matrix.dtype)
+        if matrix.size < _SMALL:
+            return jnp.sum(matrix * x[None], axis=range(1, matrix.ndim)).real
+        return jnp.tensordot(matrix, x, x.ndim, **_contraction(matrix)).real
+
+    return _tree.add_leaves(jax.tree.map(of_leaf, rows, vector))
+
+
+def combine(weights: jax.Array, rows: Tree) -> Tree:
+    """The sum of the rows, with real ``weights``."""
+
+    def of_leaf(matrix: jax.Array) -> jax.Array:
+        column = weights.astype(matrix.dtype)
+        if matrix.size < _SMALL:
+            return jnp.sum(jnp.expand_dims(column, range(1, matrix.ndim)) * matrix, axis=0)
+        return jnp.tensordot(column, matrix, 1, precision="highest")
+
+    return jax.tree.map(of_leaf, rows)
+
+
+def gram(left: Tree, weights: Tree, right: Tree) -> jax.Array:
+    """The inner product of each real row of ``left`` with each of ``right``, with ``weights``."""
+
+    def of_leaf(a: jax.Array, w: jax.Array, b: jax.Array) -> jax.Array:
+        axes = tuple(range(1, a.ndim))
+        return jnp.tensordot(a * w[None], b, (axes, axes), **_contraction(a))
+
+    return _tree.add_leaves(jax.tree.map(of_leaf, left, weights, right))
+
+
+def _contraction(matrix: jax.Array) -> dict[str, Any]:
+    """Full precision, which is not an accelerator's default, and the sharding of a small result."""
+    sharding: Any = jax.typeof(matrix).sharding
+    whole = sharding.update(spec=jax.P()) if any(sharding.spec) else None
+    return {"precision": "highest", "out_sharding": whole}

@@ -1,0 +1,111 @@
+"""Many small leaves as one vector. XLA compiles each tree operation once for each leaf."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adgd_jax._tree import Scalar, Tree
+from adgd_jax.prox import _operator, _separable
+from adgd_jax.prox._operator import Operator, Rules
+
+# A leaf of this size costs more to copy at every step than to compile for, so it stays apart.
+_LARGE = 2**17
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed:
+    """A tree like the params: a vector for each dtype, and the leaves that stay apart."""
+
+    parts: tuple[jax.Array, ...]
+
+
+def _is_packed(node: Any) -> bool:
+    return isinstance(node, Packed)
+
+
+class Packing:
+    """Packs and unpacks trees like ``params``. With nothing to gain, both leave a tree as it is.
+
+    Leaves on a mesh of devices stay apart, and so keep their sharding.
+    """
+
+    def __init__(self, params: Tree = None) -> None:
+        leaves, self._structure = jax.tree.flatten(params)
+        self._shapes = [leaf.shape for leaf in leaves]
+        self._sizes = [leaf.size for leaf in leaves]
+        groups: dict[Any, list[int]] = {}
+        for index, leaf in enumerate(leaves):
+            apart = leaf.size >= _LARGE or jax.typeof(leaf).sharding.mesh.size > 1
+            groups.setdefault(index if apart else leaf.dtype.name, []).append(index)
+        self._groups = list(groups.values())
+        self._active = len(groups) < len(leaves)
+
+    def pack(self, tree: Tree) -> Tree:
+        """``tree`` as a `Packed`. Its leaves may all have the same further axes in front."""
+        if not self._active:
+            return tree
+        leaves = self._structure.flatten_up_to(tree)
+
+        def flat(index: int) -> jax.Array:
+            leaf = jnp.asarray(leaves[index])
+            front = leaf.shape[: leaf.ndim - len(self._shapes[index])]
+            return leaf.reshape(*front, self._sizes[index])
+
+        def joined(group: list[int]) -> jax.Array:
+            if len(group) == 1:
+                return leaves[group[0]]
+            return jnp.concatenate([flat(index) for index in group], axis=-1)
+
+        return Packed(tuple(map(joined, self._groups)))
+
+    def unpack(self, tree: Tree) -> Tree:
+        """``tree``, with each `Packed` within it as a tree like the params."""
+        if not self._active:
+            return tree
+        return jax.tree.map(
+            lambda node: self._split(node) if _is_packed(node) else node, tree, is_leaf=_is_packed
+        )
+
+    def _split(self, packed: Packed) -> Tree:
+        leaves = {}
+        for group, part in zip(self._groups, packed.parts, strict=True):
+            if len(group) == 1:
+                leaves[group[0]] = part
+                continue
+            pieces = jax.lax.split(part, [self._sizes[index] for index in group], part.ndim - 1)
+            for index, piece in zip(group, pieces, strict=True):
+                leaves[index] = piece.reshape(part.shape[:-1] + self._shapes[index])
+        return self._structure.unflatten(leaves[index] for index in range(len(leaves)))
+
+    def pack_state(self, state: optax.OptState, like: optax.OptState) -> optax.OptState:
+        """``state``, packed wherever the state ``like`` is."""
+        return jax.tree.map(
+            lambda node, old: self.pack(old) if _is_packed(node) else old,
+            like,
+            state,
+            is_leaf=_is_packed,
+        )
+
+    def pack_operator(self, operator: Operator | None, params: Tree) -> Operator | None:
+        """The operator that acts on packed trees as ``operator`` does on ``params``."""
+        if operator is None or not self._active:
+            return operator
+        if _separable.is_separable(operator, params):
+            terms = _separable.terms(operator, params)
+            return _separable.from_terms(terms._make(map(self.pack, terms)))
+
+        def prox(x: Tree, step_size: Scalar) -> Tree:
+            return self.pack(operator.apply(self.unpack(x), step_size))
+
+        def penalty(x: Tree) -> jax.Array:
+            return operator.penalty(self.unpack(x))
+
+        def stationarity(x: Tree, grad: Tree) -> Tree:
+            return self.pack(_operator.stationarity(operator, *self.unpack((x, grad))))
+
+        constraint = _operator.is_constraint(operator)
+        return Operator((), Rules(prox, None if constraint else penalty, stationarity, True), None)

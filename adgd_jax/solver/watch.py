@@ -1,0 +1,186 @@
+"""The progress of a solve: its best point, whether it has stalled, and when a check is due."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from adgd_jax import _tree
+from adgd_jax._tree import Tree
+from adgd_jax.solver.objective import Iterate
+
+# A run has stalled after this many idle steps, or after a quarter of its steps if that is more.
+_PATIENCE = 100
+# Values that differ by at most this many roundings are equal.
+_TIE = 4
+# While a run makes progress, its check waits until the error seems this far below the tolerance.
+_MARGIN = 16
+# Whatever the error seems to be, a check is due after this many steps without a significant gain.
+_LONG_TAIL = 25
+# It is due sooner if the run has never gained anything, as when it began at the solution.
+_SHORT_TAIL = 3
+
+
+class Watch(NamedTuple):
+    """How a run is getting on.
+
+    Attributes:
+        best: The finite iterate of lowest value; among values equal to rounding, of lowest
+            residual.
+        lowest_value: The lowest value so far.
+        lowest_residual: The lowest residual so far.
+        idle: The steps since either fell that changed nothing beyond rounding, or were not finite.
+        saw_non_finite: Whether any of those was not finite.
+        params_norm: ‖x‖ at the newest iterate.
+        noise: The noise in the value, if a check has found the loss to be noisy; else zero.
+    """
+
+    best: Iterate
+    lowest_value: jax.Array
+    lowest_residual: jax.Array
+    idle: jax.Array
+    saw_non_finite: jax.Array
+    params_norm: jax.Array
+    noise: jax.Array
+
+
+class Path(NamedTuple):
+    """What the default stop remembers of the iterates.
+
+    Attributes:
+        extent: The largest magnitude that each entry has had, except where the value rose.
+        anchor: The iterate after the last significant gain: a fall of the value by a share √ε.
+        anchor_value: The value there.
+        tail: The steps since then.
+        error: An estimate of the relative error, from the curvature along the last step.
+        next_check: The step before which no check is due.
+        checks: The checks so far.
+        doubted: Whether one of them found a large error behind a gradient that had passed.
+    """
+
+    extent: Tree
+    anchor: Tree
+    anchor_value: jax.Array
+    tail: jax.Array
+    error: jax.Array
+    next_check: jax.Array
+    checks: jax.Array
+    doubted: jax.Array
+
+
+def start_watch(start: Iterate) -> Watch:
+    """The watch before the first step."""
+    idle, no, noise = jnp.int32(0), jnp.asarray(False), jnp.zeros_like(start.value)
+    return Watch(start, start.value, start.residual, idle, no, _tree.norm(start.params), noise)
+
+
+def observe(watch: Watch, old: Iterate, new: Iterate) -> Watch:
+    """The watch after a step from ``old`` to ``new``."""
+    params_norm, moved = _tree.distances((new.params, None), (new.params, old.params))
+    finite = new.finite & jnp.isfinite(params_norm)
+
+    lowest = watch.lowest_value
+    above, unit = new.value - lowest, jnp.abs(lowest)
+    tie = _TIE * new.value_eps * unit
+    better = (above <= tie) & (
+        (new.residual < watch.best.residual) | (new.value < watch.best.value - tie)
+    )
+    # Noise sets records by chance, so there a record must be clear.
+    lower_value = finite & (above < -watch.noise)
+    lower_residual = finite & (
+        new.residual < jnp.where(watch.noise > 0, 0.5, 1) * watch.lowest_residual
+    )
+    record = lower_value | lower_residual
+    level = above <= _tree.rounding(new.value_eps) * unit + watch.noise
+    quiet = ~finite | level | (moved <= _tree.rounding(_tree.epsilon(new.params)) * params_norm)
+    return watch._replace(
+        best=_tree.where(finite & better, new, watch.best),
+        lowest_value=jnp.where(finite, jnp.minimum(lowest, new.value), lowest),
+        lowest_residual=jnp.where(lower_residual, new.residual, watch.lowest_residual),
+        idle=jnp.where(record, 0, watch.idle + quiet),
+        saw_non_finite=~record & (watch.saw_non_finite | ~finite),
+        params_norm=params_norm,
+    )
+
+
+def candidate(watch: Watch, newest: Iterate) -> Iterate:
+    """The point to check: the newest, unless the best is clearly lower."""
+    slack = _tree.rounding(newest.value_eps) * jnp.abs(watch.best.value) + watch.noise
+    usable = newest.finite & jnp.isfinite(watch.params_norm)
+    return _tree.where(usable & (newest.value <= watch.best.value + slack), newest, watch.best)
+
+
+def stalled(watch: Watch, steps: jax.Array) -> jax.Array:
+    """Whether the run has been idle for too long."""
+    return watch.idle >= jnp.maximum(_PATIENCE, jnp.where(watch.noise > 0, 0, steps // 4))
+
+
+def escape_radius(start: Tree) -> jax.Array:
+    """The ‖x‖ beyond which a run has run off: where ‖x‖² overflows, for any ordinary start."""
+    largest = float(jnp.finfo(_tree.scalar_dtype(start)).max)
+    return jnp.clip(_tree.norm(start) / _tree.epsilon(start), largest**0.5, largest)
+
+
+def _magnitudes(tree: Tree) -> Tree:
+    return jax.tree.map(jnp.abs, _tree.to_real(tree))
+
+
+def start_path(start: Iterate) -> Path:
+    """The path before the first step."""
+    error = jnp.where(start.residual == 0, 0, jnp.full_like(start.residual, jnp.inf))
+    extent, zero = _magnitudes(start.params), jnp.int32(0)
+    return Path(extent, start.params, start.value, zero, error, zero, zero, jnp.asarray(False))
+
+
+def follow(path: Path, old: Iterate, new: Iterate) -> Path:
+    """The path after a step from ``old`` to ``new``.
+
+    The error is (gradient ÷ its change) × (step ÷ params). Every sum weights an entry so that its
+    unit cancels. An entry counts as at least ε^¼ of its extent, or one that tends to zero would
+    never seem accurate.
+    """
+    eps = _tree.epsilon(new.params)
+    x, v = _magnitudes(new.params), _magnitudes(new.stationarity)
+    gain, significant = path.anchor_value - new.value, new.value_eps**0.5 * jnp.abs(new.value)
+    gained, level = (new.finite & (gain > least) for least in (significant, -significant))
+    extent = _tree.where(level, jax.tree.map(jnp.maximum, path.extent, x), path.extent)
+    size = _tree.cast_like(_tree.add_scaled(x, eps**0.25, extent), x)
+    s = _magnitudes(_tree.subtract(new.params, old.params))
+    y = _magnitudes(_tree.subtract(new.stationarity, old.stationarity))
+    left, change, moved = _tree.vdots((v, size), (y, size), (y, s))
+    error = jnp.where(new.residual == 0, 0, left / change * (moved / change))
+    return path._replace(
+        extent=extent,
+        anchor=_tree.where(gained, new.params, path.anchor),
+        anchor_value=jnp.where(gained, new.value, path.anchor_value),
+        tail=jnp.where(gained, 0, path.tail + 1),
+        error=jnp.where(jnp.isfinite(error), error, path.error).astype(path.error.dtype),
+    )
+
+
+def check_is_due(watch: Watch, path: Path, steps: jax.Array, last: jax.Array) -> jax.Array:
+    """Whether the run looks finished enough to spend evaluations on a check.
+
+    This decides only when they are spent. The verdict is the check's alone.
+
+    Args:
+        watch: The run's watch.
+        path: Its path.
+        steps: Its steps so far.
+        last: Whether it ends here anyway.
+    """
+    eps = _tree.epsilon(path.anchor)
+    near = path.error <= jnp.where(last, _tree.rounding(eps), _tree.rounding(eps) / _MARGIN)
+    at_noise_floor = (watch.idle >= 2) & (path.error <= eps**0.5)
+    level = (jnp.maximum(path.tail, watch.idle) >= _LONG_TAIL) | (
+        (path.tail == steps) & (steps >= _SHORT_TAIL)
+    )
+    return watch.best.finite & (near | at_noise_floor | level) & (last | (steps >= path.next_check))
+
+
+def postpone(path: Path, steps: jax.Array, doubted: jax.Array) -> Path:
+    """The path after a failed check. The waits grow, so that checks cost a fraction of the run."""
+    wait = jnp.minimum(2 ** jnp.minimum(path.checks, 20), 8 + steps // 8)
+    return path._replace(
+        next_check=steps + wait, checks=path.checks + 1, doubted=path.doubted | doubted
+    )
