@@ -10,6 +10,7 @@ from adgd_jax.methods.barzilai_borwein import barzilai_borwein
 from adgd_jax.methods.nesterov import nesterov, nesterov_linesearch
 from adgd_jax.methods.osgm import learned_preconditioner, osgm
 from adgd_jax.methods.osgm_lbfgs import osgm_lbfgs
+from adgd_jax.methods.ssbroyden import ssbroyden
 from adgd_jax.solver.minimize import minimize
 from adgd_jax.solver.result import History, Result, Status
 from adgd_jax.solver.sweep import SweepResult, sweep
@@ -40,5 +41,6 @@ __all__ = [
     "problems",
     "prox",
     "scale_by_adgd",
+    "ssbroyden",
     "sweep",
 ]

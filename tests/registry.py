@@ -31,6 +31,7 @@ EVALUATING = {
     "osgm_momentum": partial(adgd_jax.osgm, momentum=True),
     "osgm_ratio_full": partial(adgd_jax.osgm, "ratio", "full", lower_bound=0.0),
     "osgm_gradient_norm_scalar": partial(adgd_jax.osgm, "gradient_norm", "scalar"),
+    "ssbroyden": adgd_jax.ssbroyden,
 }
 METHODS = GRADIENT_ONLY | EVALUATING | {"adsgd": adgd_jax.adsgd}
 
