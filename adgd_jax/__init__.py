@@ -11,6 +11,7 @@ from adgd_jax.methods.nesterov import nesterov, nesterov_linesearch
 from adgd_jax.methods.osgm import learned_preconditioner, osgm
 from adgd_jax.methods.osgm_lbfgs import osgm_lbfgs
 from adgd_jax.methods.ssbroyden import ssbroyden
+from adgd_jax.scipy_interface import scipy_method
 from adgd_jax.solver.minimize import minimize
 from adgd_jax.solver.result import History, Result, Status
 from adgd_jax.solver.sweep import SweepResult, sweep
@@ -42,5 +43,6 @@ __all__ = [
     "prox",
     "scale_by_adgd",
     "ssbroyden",
+    "scipy_method",
     "sweep",
 ]

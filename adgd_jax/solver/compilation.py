@@ -51,6 +51,7 @@ class _Call:
     structure: Any
     fixed: dict[int, Any]
     after_tracing: tuple[Key, list[Fingerprint]] | None = None
+    tracers: list[Any] | None = None
 
     def key(self) -> tuple[Key, list[Fingerprint]]:
         """Its key, or ``None`` if it must not be cached; and the walks that made the key."""
@@ -70,9 +71,11 @@ class _Call:
         return (self.function, structure, *self.static, *self.fixed, *parts), walks
 
     def trace(self, arrays: list[Any]) -> Any:
+        self.tracers = arrays
         has_jitted = any(walk.jitted for walk in self.key()[1])
         with fresh_traces() if has_jitted else contextlib.nullcontext():
             output = self.function(**self.static, **_rebuild(self.structure, self.fixed, arrays))
+        self.tracers = None
         # Tracing may change what the loss reaches, such as a counter. The next call finds it so.
         self.after_tracing = self.key()
         return output
@@ -104,6 +107,11 @@ def call(function: Callable[..., Any], static: dict[str, Any], dynamic: dict[str
     if key is not None:
         remember(_programs, key, program)
     return output
+
+
+def position(array: Any) -> int | None:
+    """Where `partition` has ``array``, if it is an input of the call that is being traced."""
+    return next((i for i, x in enumerate(_current.get().tracers or ()) if x is array), None)
 
 
 def fresh_traces() -> contextlib.AbstractContextManager[None]:

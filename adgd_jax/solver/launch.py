@@ -1,6 +1,7 @@
 """From what a user passes to `minimize` or `sweep`, to a call of the compiled solve."""
 
 import functools
+import itertools
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -15,44 +16,59 @@ from adgd_jax.solver import (
     arguments,
     bounds,
     compilation,
+    driver,
     gradients,
     mistakes,
     models,
     ranges,
     tracing,
 )
-from adgd_jax.solver.result import Result
-from adgd_jax.solver.solve import solve
+from adgd_jax.solver.result import Progress, Result
 
 # By the id of each loss that needed a plan: the loss, and a plan for each signature of arguments.
 _plans: dict[Hashable, tuple[Any, dict[Any, arguments.Plan]]] = {}
+_names = itertools.count(1)
 
 
 def launch(
-    program: Callable[..., Result], static: dict[str, Any], dynamic: dict[str, Any]
+    program: Callable[..., Result | driver.Paused],
+    static: dict[str, Any],
+    dynamic: dict[str, Any],
+    callback: driver.Callback | None = None,
 ) -> Result:
     """Runs ``program``, which takes the arguments of `run`, with forms that the loss accepts."""
     x0, frozen = models.split(dynamic["x0"])
     x0, args = arguments.start(x0), dynamic["args"]
+    if callback is not None:
+        callback = functools.partial(_report, callback, frozen)
+        if static["pause"] == "never":
+            # A cached program would call an earlier callback, so this one gets a name of its own.
+            static = static | {"callback": callback, "name": next(_names)}
 
-    def attempt(plan: arguments.Plan) -> Result:
+    def attempt(plan: arguments.Plan) -> tuple[Result | driver.Paused, dict[str, Any]]:
         params, data = arguments.present(x0, args, plan)
         box = None if dynamic["bounds"] is None else bounds.parse(dynamic["bounds"], params)
-        inputs = {"x0": params, "args": data, "frozen": frozen, "bounds": box}
-        return compilation.call(program, static, dynamic | inputs)
+        inputs = dynamic | {"x0": params, "args": data, "frozen": frozen, "bounds": box}
+        return compilation.call(program, static, inputs), inputs
 
     owner = _owner(static["fun"])
     _, known = _plans.get(id(owner), (owner, {}))
-    plan = known.get(arguments.signature(x0, args), {}) if known else {}
+    plan, outcome = known.get(arguments.signature(x0, args), {}) if known else {}, None
     try:
-        result = attempt(plan)
+        outcome = attempt(plan)
     except Exception as error:  # A loss can raise anything at an argument of the wrong form.
         plan = _find_plan(error, plan, static, x0, args, frozen)
-    else:
-        return _with_models(result, frozen)
-    known[arguments.signature(x0, args)] = plan
-    compilation.remember(_plans, id(owner), (owner, known))
-    return _with_models(attempt(plan), frozen)
+    if outcome is None:
+        known[arguments.signature(x0, args)] = plan
+        compilation.remember(_plans, id(owner), (owner, known))
+    result, inputs = outcome or attempt(plan)
+    if isinstance(result, driver.Paused):
+        result = driver.resume(result, compilation.partition(inputs)[0], callback)
+    return _with_models(result, frozen)
+
+
+def _report(callback: driver.Callback, frozen: Tree, now: Progress) -> Any:
+    return callback(now._replace(params=models.merge(now.params, frozen)))
 
 
 def run(
@@ -66,15 +82,16 @@ def run(
     prox: Any,
     bounds: tuple[Tree, Tree] | None,
     has_aux: bool,
+    name: int = 0,
     **options: Any,
-) -> Result:
-    """The traced part of a solve."""
+) -> Result | driver.Paused:
+    """The traced part of a solve. ``name`` only tells programs apart."""
     _checks.floating_leaves(arguments.unwrap(x0), "x0")
     if bounds is not None:
         full = (jax.tree.map(_broadcast_like, side, x0) for side in bounds)
         prox = with_bounds(prox, *full)
     loss = _bind(fun, jac, has_aux, args, frozen)
-    return solve(fun=loss, x0=x0, method=method, args=(), prox=prox, has_aux=has_aux, **options)
+    return driver.solve(fun=loss, x0=x0, method=method, prox=prox, has_aux=has_aux, **options)
 
 
 def _bind(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -69,6 +70,8 @@ class Loop:
         tol: The user's tolerance, if any.
         max_steps: The step limit.
         bar: The progress bar, if any.
+        stop_asked: Called with each new run, and whether its step was a real one. It says whether
+            to stop.
     """
 
     objective: Objective
@@ -80,6 +83,7 @@ class Loop:
     tol: jax.Array | None
     max_steps: jax.Array
     bar: ProgressBar | None
+    stop_asked: Callable[[Run, jax.Array], jax.Array] | None = None
 
     def start(self, opt_state: optax.OptState, last_params: Tree, history_size: int) -> Run:
         """The run before its first step, at ``last_params`` if it resumes, else at ``x0``."""
@@ -116,9 +120,16 @@ class Loop:
     def advance(self, run: Run, until: jax.Array) -> Run:
         """Goes on until the run has ended, or has taken ``until`` steps in all."""
 
+        def step(run: Run) -> Run:
+            new = self.step(run)
+            if self.stop_asked is None:
+                return new
+            # Under vmap, a run that has ended goes on taking steps, which are thrown away.
+            return stop(new, self.stop_asked(new, self.steps_next(run)))
+
         def take_steps(run: Run) -> Run:
             return jax.lax.while_loop(
-                lambda run: self.steps_next(run) & (run.steps < until), self.step, run
+                lambda run: self.steps_next(run) & (run.steps < until), step, run
             )
 
         if self.tol is not None and self.exact:
@@ -306,6 +317,12 @@ class Loop:
         }
         filled = {name: getattr(history, name).at[run.steps].set(x) for name, x in row.items()}
         return run._replace(history=history._replace(**filled))
+
+
+def stop(run: Run, asked: jax.Array) -> Run:
+    """``run``, with the verdict ``STOPPED`` if that was ``asked`` for and it has no other."""
+    stops = asked & (run.verdict == _OPEN)
+    return run._replace(verdict=jnp.where(stops, int(Status.STOPPED), run.verdict))
 
 
 def _like(new: optax.OptState, old: optax.OptState) -> optax.OptState:

@@ -9,7 +9,7 @@ import optax
 from adgd_jax import _checks
 from adgd_jax._tree import Scalar, Tree
 from adgd_jax.prox._operator import Operator, check_operator
-from adgd_jax.solver import gradients, launch
+from adgd_jax.solver import driver, gradients, launch
 from adgd_jax.solver.result import Result
 
 _MOST_STEPS = 2**31 - 1
@@ -30,11 +30,13 @@ def minimize(
     state: Any = None,
     bounds: Any = None,
     jac: gradients.Jac = None,
+    callback: driver.Callback | None = None,
 ) -> Result:
     """Minimises ``fun(params, *args)`` from ``x0``, in one compiled loop.
 
-    It succeeds exactly when the residual at the returned point is at most the tolerance. A
-    numerical failure never raises: the result has a `Status`, and the best finite point. Calls
+    By default it succeeds when every parameter is as good as the dtype and the loss's own rounding
+    allow, in any units. A numerical failure never raises: the result has a `Status`, and the best
+    finite point. Outside ``jit``, Ctrl-C ends a long solve within about a second. Calls
     with the same ``fun``, an equal ``method`` and the same shapes share one compilation, unless
     something that ``fun`` holds has changed. Its globals are read once, as with ``jax.jit``.
 
@@ -46,15 +48,14 @@ def minimize(
         fun: The loss, a smooth function with a real scalar value.
         x0: The start, any pytree of floating-point arrays; or a list of numbers, a pandas column,
             or an Equinox or Flax NNX model, whose trainable arrays are fitted.
-        method: Any optax transformation. By default `osgm_lbfgs`, or with ``prox``,
-            `adproxgd_accel`.
+        method: Any optax transformation. By default `osgm_lbfgs`; or `adproxgd_accel`, if ``prox``
+            is not bounds, `prox.l1` or `prox.elastic_net`.
         args: The data for ``fun``. Unlike what it closes over, they are not compiled in,
             but for those whose value it needs, such as an integer that is a shape.
         prox: An operator from `adgd_jax.prox`: a constraint, or a penalty to add to the loss.
         tol: The largest residual to accept: the gradient's 2-norm, or with ``prox`` the
-            stationarity residual. By default it is ε^¾ ‖H |x|‖, the gradient left at the local
-            curvature H by an error in the last quarter of each coordinate's digits. That suits
-            the dtype and scales with the loss. Measuring it costs a gradient or a few.
+            stationarity residual. By default a few more evaluations near the point judge each
+            parameter on its own, and tell a minimum from a plateau.
         max_steps: The most steps to take in this call.
         has_aux: Whether ``fun`` returns ``(loss, aux)``. It costs one evaluation, at the end.
         history: Whether to record each step.
@@ -67,6 +68,9 @@ def minimize(
         jac: Where the gradient comes from: ``None`` for reverse mode; ``"forward"`` for forward
             mode, as a ``while_loop`` needs; a function ``jac(params, *args)``; or ``True`` if
             ``fun`` returns ``(value, gradient)``, or with ``has_aux`` ``((value, aux), gradient)``.
+        callback: ``callback(now)`` runs on the host after each step, with ``now.params``,
+            ``now.value``, ``now.residual`` and ``now.steps``. If it returns true, the solve ends
+            as ``STOPPED``.
 
     Returns:
         A `Result`.
@@ -97,8 +101,21 @@ def minimize(
         bounds=bounds,
         jac=jac,
     )
-    static["method"] = method
-    return launch.launch(launch.run, static, dynamic)
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback must be a function callback(now), got {callback!r}.")
+    static.update(method=method, pause=_pause(dynamic["max_steps"], callback))
+    return launch.launch(launch.run, static, dynamic, callback)
+
+
+def _pause(max_steps: int, callback: driver.Callback | None) -> str:
+    """When the solve should return to the host. Several processes would not agree on the times."""
+    if not driver.is_eager():
+        return "never"
+    if callback is not None:
+        return "each step"
+    if jax.process_count() > 1:
+        return "never"
+    return "if slow" if max_steps <= driver.SHORT else "at times"
 
 
 def sort_arguments(

@@ -4,6 +4,7 @@ import enum
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
@@ -15,31 +16,60 @@ class Status(enum.IntEnum):
     """Why a solve stopped. ``Result.status`` is an integer array that compares equal to these.
 
     Attributes:
-        CONVERGED: The residual at the returned point is at most the tolerance.
+        CONVERGED: The returned point meets the tolerance.
         MAX_STEPS: The steps ran out first.
-        STALLED: No progress is possible at this precision.
+        STALLED: No progress is possible at this precision, or the loss has levelled out.
         NON_FINITE: The loss or its gradient was NaN or infinite, or the iterates ran off.
+        STOPPED: The callback asked to stop.
     """
 
     CONVERGED = 0
     MAX_STEPS = 1
     STALLED = 2
     NON_FINITE = 3
+    STOPPED = 4
 
 
-_ADVICE = {
+_MESSAGES = {
+    Status.CONVERGED: "Converged.",
     Status.MAX_STEPS: (
-        "Raise max_steps, or continue with minimize(fun, result.params, state=result.state, ...)."
+        "The steps ran out. Raise max_steps, or continue with "
+        "minimize(fun, result.params, state=result.state, ...)."
     ),
     Status.STALLED: (
-        "No progress is possible at this precision. Loosen tol, or use float64 (jax_enable_x64). "
-        "If the residual is large, check that the loss is smooth, finite nearby and bounded below."
+        "No progress is possible at this precision, and the point does not pass as a minimum. "
+        "The loss may have noise, as from an adaptive solver or short matrix products: make it "
+        "more accurate, or set a tol above that noise. Or it may have a kink, or level out as "
+        "parameters run off: see whether any is very large."
     ),
     Status.NON_FINITE: (
         "The loss or its gradient was NaN or infinite, or the iterates ran off. Check x0 and the "
         "data, that the loss is bounded below, and any step size that you set."
     ),
+    Status.STOPPED: "The callback stopped the solve.",
 }
+_PLATEAU = (
+    "The gradient is zero on a plateau, with no minimum in sight. Parameters may have run off: "
+    "start elsewhere, bound them, or add a penalty."
+)
+
+
+def describe(status: Status, *, on_plateau: bool, below_float64: bool = False) -> str:
+    """A status in words, with what to try next."""
+    if status != Status.STALLED:
+        return _MESSAGES[status]
+    if on_plateau:
+        return _PLATEAU
+    return _MESSAGES[status] + below_float64 * " Or try float64 (jax_enable_x64)."
+
+
+class Progress(NamedTuple):
+    """What a ``callback`` sees after a step: the newest iterate, and the steps so far."""
+
+    params: Tree
+    value: jax.Array
+    residual: jax.Array
+    steps: jax.Array
 
 
 class History(NamedTuple):
@@ -96,7 +126,8 @@ class Result(NamedTuple):
         aux: The loss's second output, with ``has_aux``; else ``None``.
         state: What to pass as ``state=`` to resume. Its ``opt_state`` is the method's own.
         history: A `History`, with ``history=True``; else ``None``.
-        tol: The tolerance. By default, the one last measured, or 0 if none was.
+        tol: The tolerance. With the default, the 2-norm of the entries' own tolerances on success,
+            and else 0.
     """
 
     params: Tree
@@ -111,6 +142,20 @@ class Result(NamedTuple):
     state: SolverState
     history: History | None
     tol: jax.Array
+
+    @property
+    def message(self) -> str:
+        """The status in words, with what to try next. For a batch, the count of each status."""
+        if not is_readable(self):
+            raise ValueError("A traced result has no message. Read it outside jit, vmap and grad.")
+        if np.ndim(self.status):
+            return repr(self)
+        leaves = jax.tree.leaves(self.state.best_params)
+        return describe(
+            Status(int(self.status)),
+            on_plateau=float(self.residual) == 0,
+            below_float64=any(jnp.finfo(leaf.dtype).bits < 64 for leaf in leaves),
+        )
 
     def __repr__(self) -> str:
         if not is_readable(self):
@@ -127,7 +172,7 @@ class Result(NamedTuple):
             f"  value     {float(self.value):.9g}",
             f"  residual  {float(self.residual):.2e}{tolerance}",
         ]
-        return "\n".join(lines + ([_ADVICE[status]] if status in _ADVICE else []))
+        return "\n".join(lines + ([] if status == Status.CONVERGED else [self.message]))
 
 
 def is_readable(result: Result) -> bool:

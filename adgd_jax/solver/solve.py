@@ -1,7 +1,4 @@
-"""A solve as one traced program: from the checked arguments of `minimize` to its result."""
-
-from collections.abc import Callable
-from typing import Any
+"""The start and the end of a solve: from the user's trees to the loop's, and back to a result."""
 
 import jax
 import jax.numpy as jnp
@@ -14,40 +11,19 @@ from adgd_jax.methods.adproxgd import AdProxGDAccelState, adproxgd_accel
 from adgd_jax.methods.osgm_lbfgs import OSGMLBFGSState, osgm_lbfgs
 from adgd_jax.prox import _separable
 from adgd_jax.prox._operator import Operator
-from adgd_jax.solver import implicit, introspect, tracing
+from adgd_jax.solver import implicit, introspect
 from adgd_jax.solver.loop import Loop, Run
 from adgd_jax.solver.objective import Objective
 from adgd_jax.solver.packing import Packing
 from adgd_jax.solver.progress import ProgressBar
-from adgd_jax.solver.result import Result, SolverState, Status
-
-
-def solve(
-    *,
-    fun: Callable[..., Any],
-    x0: Tree,
-    method: optax.GradientTransformation | None,
-    args: tuple[Any, ...],
-    prox: Any,
-    tol: jax.Array | None,
-    max_steps: jax.Array,
-    has_aux: bool,
-    history_size: int,
-    progress: bool,
-    state: Any,
-) -> Result:
-    """The whole solve."""
-    x0 = _tree.cast_like(x0, x0)
-    problem = tracing.trace(fun, x0, args, prox, has_aux)
-    solver = Solver(problem, x0, method, tol, max_steps, ProgressBar() if progress else None)
-    run = solver.loop.advance(solver.start(state, history_size), max_steps)
-    return solver.finish(run, has_aux)
+from adgd_jax.solver.result import Progress, Result, SolverState, Status
 
 
 class Solver:
     """Translates between the user's trees and those of the `Loop`, which are packed.
 
-    A packable method runs on packed trees too. Any other sees the user's.
+    A packable method runs on packed trees too. Any other sees the user's. The steps must not be
+    differentiated, so the arguments must have their gradients stopped.
     """
 
     def __init__(
@@ -70,11 +46,10 @@ class Solver:
         self._packing = packing = Packing(x0)
         self._state_packing = packing if self._hints.packable else Packing()
 
-        # The steps are never differentiated.
-        x0, data, prox, tol = jax.lax.stop_gradient((x0, problem.data, problem.prox, tol))
+        prox = problem.prox
         objective = Objective(
             lambda x, data: problem.fun(packing.unpack(x), data),
-            data,
+            problem.data,
             packing.pack_operator(prox, x0),
         )
         start = objective.project(packing.pack(x0))
@@ -96,7 +71,7 @@ class Solver:
 
     def start(self, state: SolverState | optax.OptState | None, history_size: int = 0) -> Run:
         """The run before its first step. ``state`` is an earlier result's, or a method's own."""
-        state, last_params = jax.lax.stop_gradient(state), None
+        last_params = None
         opt_state = state.opt_state if isinstance(state, SolverState) else state
         if opt_state is None or self._is_of_the_other_default(opt_state):
             opt_state = jax.tree.map(jnp.asarray, self._method.init(self._method_x0))
@@ -131,9 +106,14 @@ class Solver:
                 "method that made it and parameters of the same shapes."
             )
 
-    def finish(self, run: Run, has_aux: bool = False) -> Result:
-        """The result of a run that has ended."""
-        loop, problem, unpack = self.loop, self._problem, self._packing.unpack
+    def progress(self, run: Run) -> Progress:
+        """What a callback sees."""
+        point = run.point
+        return Progress(self._packing.unpack(point.params), point.value, point.residual, run.steps)
+
+    def finish(self, run: Run, problem: Objective, has_aux: bool = False) -> Result:
+        """The result of a run that has ended, as a differentiable function of ``problem``."""
+        loop, unpack = self.loop, self._packing.unpack
         run = jax.lax.stop_gradient(run)
         point, status = loop.outcome(run)
         last = _tree.where(jnp.isfinite(run.watch.params_norm), run.point.params, point.params)

@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -89,7 +89,7 @@ def sweep(
         batch_size: The most runs to have under way at once on a device. By default, all.
         devices: Devices to spread the runs over, such as ``jax.devices()``. Each gets a copy of
             the data.
-        **minimize_options: Any keyword arguments of `minimize`.
+        **minimize_options: Any keyword arguments of `minimize` but ``callback``.
 
     Returns:
         A `SweepResult`.
@@ -103,7 +103,10 @@ def sweep(
     """
     call = inspect.signature(minimize).bind(fun, x0, None, **minimize_options)
     call.apply_defaults()
-    static, shared = sort_arguments(fun, x0, **call.kwargs)
+    options = call.kwargs
+    if options.pop("callback") is not None:
+        raise ValueError("A sweep takes no callback. Use history=True, or call minimize in turn.")
+    static, shared = sort_arguments(fun, x0, **options)
     if batch_size is not None and not (isinstance(batch_size, int | np.integer) and batch_size > 0):
         raise ValueError(f"batch_size must be a positive whole number, got {batch_size!r}.")
     if devices is not None and not len(devices):
@@ -143,7 +146,7 @@ def _sweep(
         def solve(row: dict[str, jax.Array]) -> Result:
             method = grids.build(factory, row, options["x0"])
             own = {"prox": getattr(method, "prox", None)} if options["prox"] is None else {}
-            return launch.run(method=method, **options | own)
+            return cast(Result, launch.run(method=method, **options | own))
 
         return jax.lax.map(solve, rows, batch_size=width) if batches > 1 else jax.vmap(solve)(rows)
 

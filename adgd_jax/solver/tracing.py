@@ -44,14 +44,22 @@ def lift(function: Callable[[Tree], Any], params: Tree, name: str) -> tuple[Pure
     with mistakes.explained(name), compilation.fresh_traces():
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(params)
     ranges.check_constants(closed, function)
-    # From JAX 0.12 the inner jaxpr holds the constants too: tracers, which `pure` must not keep.
+    pure = _without_constants(closed, shapes)
+    # The program may be lowered again after the user has written to these arrays.
+    data = [np.array(x) if isinstance(x, np.ndarray) else x for x in closed.consts]
+    return lambda params, data: pure(data, params), data
+
+
+def hoist(function: Callable[..., Any], *args: Tree) -> tuple[Callable[..., Any], list[Any]]:
+    """``pure(constants, *args)``, which equals ``function(*args)``, and those constants."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    return _without_constants(closed, shapes), list(closed.consts)
+
+
+def _without_constants(closed: Any, shapes: Tree) -> Callable[..., Any]:
+    # From JAX 0.12 the inner jaxpr holds the constants too: tracers, which must not be kept.
     jaxpr = closed.replace(consts=[None] * len(closed.consts)).jaxpr
     structure = jax.tree.structure(shapes)
-
-    def pure(params: Tree, data: Any) -> Any:
-        return jax.tree.unflatten(
-            structure, jax.core.eval_jaxpr(jaxpr, data, *jax.tree.leaves(params))
-        )
-
-    # The program may be lowered again after the user has written to these arrays.
-    return pure, [np.array(x) if isinstance(x, np.ndarray) else x for x in closed.consts]
+    return lambda constants, *args: structure.unflatten(
+        jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(args))
+    )

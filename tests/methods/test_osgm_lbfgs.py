@@ -60,7 +60,7 @@ def transcription(f, grad, x, memory_size, steps):
             share = (-slope / (convex * (change - slope))) ** (1 / (convex - 1))
             share = np.clip(min(share, 1 - 1 / p) if 1 < p < 2 else share, 1e-3, 0.5)
             if informative := 1 < p < 10:
-                y, share = y * share ** (convex - 2), min(2 * share, 0.5)
+                y, share = y * share ** (convex - 2), min(2 * share, 0.7)
                 taken.add("rejected")
             bounds = -share * slope, share * np.linalg.norm(s)
         iterates.append(x)
@@ -88,7 +88,8 @@ def transcription(f, grad, x, memory_size, steps):
 
         short, long = s @ y / (y @ (diagonal * y)), s @ (s / diagonal) / (s @ y)
         mean = short if mean is None else mean**0.7 * short**0.3
-        gamma = np.clip(best_t * gamma, short, long) if quadratic else 0.7 * mean
+        gamma = np.clip(best_t * gamma, short, long) if quadratic else mean
+        gamma *= 1 if quadratic or len(x) <= 2 * memory_size else 0.7
     return np.array(iterates), taken
 
 

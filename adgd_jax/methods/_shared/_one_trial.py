@@ -22,6 +22,8 @@ _SUFFICIENT_DECREASE = 1e-4
 _LEVEL_DECREASE, _LEVEL_POWER = 0.25, 1.5
 # The share of a rejected step that is tried next: its bounds, and its value if f was not finite.
 _LEAST_SHARE, _LARGEST_SHARE, _NON_FINITE_SHARE = 1e-3, 0.5, 0.1
+# Whatever else happens, the trial after a rejected one is shorter by this factor.
+_SHRINKAGE = 0.7
 # A trial that met a wall steeper than this power teaches nothing about the curvature at its start.
 _STEEPEST_POWER = 10.0
 
@@ -189,7 +191,7 @@ def _judge(line: Line, usable: jax.Array, fell_back: jax.Array, eps: float) -> V
     rejected = ~accept & ~enlarge & ~(lost_to_rounding & backtracking)
 
     # A pair corrects H, so the next trial may be twice what the good part of this one was.
-    share = jnp.where(informative, jnp.minimum(2 * share, _LARGEST_SHARE), share)
+    share = jnp.where(informative, jnp.minimum(2 * share, _SHRINKAGE), share)
     info = jnp.finfo(t.dtype)
     max_length, max_decrease = (
         share * jnp.where(size < info.max, size, info.max) for size in (length, predicted_decrease)

@@ -2,11 +2,11 @@
 
 The model is ⟨g, d⟩ + ½⟨d, Bd⟩, where B is the inverse of the memory's H. With the entries of an
 active set A held at given values, its minimiser solves one system of twice the memory's size, as
-in the subspace step of L-BFGS-B (Byrd, Lu, Nocedal and Zhu, 1995, section 5.1). A primal-dual
-active-set iteration (Hintermüller, Ito and Kunisch, 2002) finds A.
+in the subspace step of L-BFGS-B (Byrd, Lu, Nocedal and Zhu, 1995, section 5.1). A begins as
+the entries that rest on an edge. Those that the minimiser takes outside join it, at the edge that
+they cross, and the others are solved for again.
 """
 
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -17,8 +17,7 @@ from adgd_jax._tree import Tree
 from adgd_jax.methods.osgm_lbfgs._memory import Memory
 
 # The most active sets that one step tries.
-_ROUNDS = int(os.environ.get("ROUNDS", 4))
-_RELEASE = int(os.environ.get("RELEASE", 1))
+_ROUNDS = 6
 
 
 class Model(NamedTuple):
@@ -76,12 +75,10 @@ def _search(model: Model, sides: Tree) -> tuple[Tree, Tree]:
         feasible, value = _feasible(model, step, multipliers)
         better = value < last.best_value
 
-        def next_side(side: jax.Array, d: jax.Array, λ: jax.Array, *box: jax.Array) -> jax.Array:
-            holds = (side * λ >= 0) | (box[0] == box[1]) | (last.count >= _RELEASE)
-            crossed = jnp.where(d < box[0], -1, jnp.where(d > box[1], 1, 0))
-            return jnp.where(side == 0, crossed, jnp.where(holds, side, 0))
+        def next_side(side: jax.Array, d: jax.Array, *box: jax.Array) -> jax.Array:
+            return jnp.where(d < box[0], -1, jnp.where(d > box[1], 1, side))
 
-        sides = jax.tree.map(next_side, last.sides, step, multipliers, model.lower, model.upper)
+        sides = jax.tree.map(next_side, last.sides, step, model.lower, model.upper)
         return _Round(
             count=last.count + 1,
             sides=sides,

@@ -45,6 +45,14 @@ class Memory(NamedTuple):
     prev_grad_change: Tree
     slot: jax.Array
 
+    def pairs(self) -> tuple[Tree, Tree, jax.Array]:
+        """S and Y, oldest first, and which of their rows are in use."""
+        memory = flush(self)
+        order = (memory.slot + 1 + jnp.arange(len(memory.coupling))) % len(memory.coupling)
+        steps, changes = jax.tree.map(lambda rows: rows[order], memory[:2])
+        filled = jax.vmap(_tree.vdot)(steps, changes) > 0
+        return steps, changes, filled & (jnp.diag(memory.coupling)[order] != 0)
+
 
 def empty(params: Tree, size: int) -> Memory:
     """A memory of ``size`` slots, sharded as ``params`` is, in at least float32."""

@@ -33,7 +33,8 @@ _ASYMMETRY, _NOVELTY = 0.2, 1e-4
 # The weight of the newest pair in the running mean of the scale.
 _SMOOTHING = 0.3
 # The share of that mean that γ is when the pairs fit no quadratic. γ multiplies their errors, and
-# at 1 the iterates drift along the flat directions of models with symmetries, such as UVᵀ.
+# at 1 the iterates drift along the flat directions of models with symmetries, such as UVᵀ. It
+# is not needed where the stored s and y are enough to span the space.
 _CAUTION = 0.7
 
 
@@ -93,12 +94,12 @@ def osgm_lbfgs(
       that met no positive curvature. A rejected trial gives a pair too.
     - Where the two newest pairs fit one quadratic, the second is made conjugate to the first, which
       has the effect of an exact line search, and γ is the step of conjugate gradients. Elsewhere γ
-      is 0.7 of a running mean of the usual ⟨s, y⟩/⟨y, Dy⟩.
+      is a running mean of the usual ⟨s, y⟩/⟨y, Dy⟩, times 0.7 if n is over twice the memory.
 
     These three are its departures from Liu and Nocedal (1989); the first follows Gao et al. (2024).
     It is meant for smooth losses, convex or not, with full-batch gradients. The loss never rises
     beyond rounding, every direction is one of descent, and each rejected trial in a row is at most
-    half as long as the one before. A step costs one value and gradient and five products with a
+    0.7 times as long as the one before. A step costs one value and gradient and five products with a
     ``memory_size`` × n matrix. The state is 2 · ``memory_size`` + 6 copies of the parameters.
 
     With ``prox``, −Hg gives way to the minimiser of the same quadratic model over the box in which
@@ -348,7 +349,8 @@ def _next_scale(
     weight = jnp.where(known, _SMOOTHING, 1)
     mean = jnp.where(known, state.mean_scale, 1) ** (1 - weight) * short**weight
     conjugate = jnp.maximum(jnp.minimum(verdict.best_step_size * state.scale, long), short)
-    learned = jnp.where(quadratic, conjugate, _CAUTION * mean)
+    spanned = optax.tree.size(state.grad) <= 2 * _memory.useful_size(state.memory)
+    learned = jnp.where(quadratic, conjugate, mean if spanned else _CAUTION * mean)
     guessed = jnp.where(verdict.restart & known, state.mean_scale, verdict.rescale * state.scale)
     scale = _steps.positive(jnp.where(verdict.informative, learned, guessed), state.scale)
     mean = _steps.positive(jnp.where(verdict.informative, mean, 0), state.mean_scale)

@@ -60,7 +60,9 @@ def _watched(fun: Callable[..., jax.Array]) -> tuple[Callable[..., Any], list[np
     points: list[np.ndarray] = []
 
     def reporting(x: jax.Array, *args: Any) -> jax.Array:
-        jax.debug.callback(lambda x: points.append(np.array(x)), x)
+        # As raw bits: the callback's thread may not have float64 switched on.
+        bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(x), np.uint32)
+        jax.debug.callback(lambda b: points.append(np.array(b).view(float)[:, 0]), bits)
         return fun(x, *args)
 
     solve = functools.partial(adgd_jax.minimize, reporting)

@@ -1,0 +1,116 @@
+"""The caller's function: counted, checked, and differenced if it comes with no gradient."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+_EPS = float(np.finfo(float).eps)
+# The relative step at which a central difference's rounding and truncation are alike.
+_RELATIVE_STEP = _EPS ** (1 / 3)
+# A difference below this share of the value has too few digits, and is taken with a longer step.
+_FEWEST_DIGITS, _LONGER = _EPS**0.8, 100.0
+# The margins on the estimates of a difference's rounding and of its truncation.
+_ROUNDINGS, _TRUNCATION = 2, 16
+
+
+class Function:
+    """``fun`` and ``jac`` as SciPy passes them.
+
+    Attributes:
+        value_evals: The calls of ``fun`` so far.
+        grad_evals: The gradients so far.
+    """
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        jac: Callable[..., Any] | bool | None,
+        args: tuple[Any, ...],
+        x0: np.ndarray,
+        bounds: tuple[np.ndarray, np.ndarray] | None,
+        step: np.ndarray | None,
+    ) -> None:
+        self._fun, self._jac, self._args, self._step = fun, jac, args, step
+        self._lower, self._upper = bounds or (np.full(x0.size, -np.inf), np.full(x0.size, np.inf))
+        # The size of each entry when it passes through zero: as at the start, but at most 1.
+        self._typical = np.where(x0 == 0, 1, np.minimum(np.abs(x0), 1))
+        self.value_evals = self.grad_evals = 0
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """The value and the gradient."""
+        self.grad_evals += 1
+        if self._jac is True:
+            self.value_evals += 1
+            value, grad = self._fun(x.copy(), *self._args)
+            return _scalar(value), _vector(grad, x)
+        value = self._value(x.copy())
+        if callable(self._jac):
+            return value, _vector(self._jac(x.copy(), *self._args), x)
+        if not np.isfinite(value):
+            return value, np.full(x.size, np.nan)
+        return value, np.array([self._derivative(x, value, i) for i in range(x.size)])
+
+    def _value(self, x: np.ndarray) -> float:
+        self.value_evals += 1
+        return _scalar(self._fun(x, *self._args))
+
+    def _derivative(self, x: np.ndarray, value: float, i: int) -> float:
+        """The slope of the parabola through three values, or zero if it is within its own error.
+
+        The points lie on both sides of x, or next to a bound both on the other side.
+        """
+        centre, lower, upper = float(x[i]), float(self._lower[i]), float(self._upper[i])
+        size = max(abs(centre), float(self._typical[i]))
+        h = _RELATIVE_STEP * size if self._step is None else float(self._step[i])
+        h = max(h, 2 * _EPS * abs(centre))
+        below, above = centre - lower, upper - centre
+        offsets = -h, h
+        if min(below, above) < h:
+            h = min(h, max(below, above) / 2)
+            offsets = (h, 2 * h) if above > below else (-h, -2 * h)
+        points = [min(max(centre + offset, lower), upper) for offset in offsets]
+        a, b = (point - centre for point in points)
+        if a == 0 or a == b:  # The bounds leave no room.
+            return 0.0
+        rise_a, rise_b = (self._value(_replaced(x, i, point)) - value for point in points)
+        if (
+            self._step is None
+            and size < 1
+            and abs(rise_a) + abs(rise_b) < _FEWEST_DIGITS * abs(value)
+        ):
+            self._typical[i] = min(_LONGER * size, 1)
+            return self._derivative(x, value, i)
+        bend = (rise_b / b - rise_a / a) / (b - a)
+        slope = rise_a / a - bend * a
+        error = _ROUNDINGS * _EPS * abs(value) / h + _TRUNCATION * abs(bend) * h * min(
+            h / size, _RELATIVE_STEP
+        )
+        return 0.0 if abs(slope) <= error < np.inf else slope
+
+
+def _replaced(x: np.ndarray, i: int, entry: float) -> np.ndarray:
+    copy = x.copy()
+    copy[i] = entry
+    return copy
+
+
+def _scalar(value: Any) -> float:
+    if isinstance(value, float):
+        return float(value)
+    if isinstance(value, tuple):
+        raise ValueError("fun returned a tuple. If it is (value, gradient), pass jac=True.")
+    array = np.asarray(value)
+    if array.size != 1 or array.dtype.kind not in "fiub":
+        raise ValueError(
+            f"fun must return a real scalar, got shape {array.shape} and dtype {array.dtype}. If "
+            "these are residuals, return the sum of their squares."
+        )
+    return float(array.item())
+
+
+def _vector(grad: Any, x: np.ndarray) -> np.ndarray:
+    array = np.asarray(grad, float)
+    if array.size != x.size:
+        raise ValueError(f"The gradient has shape {array.shape}, but x has shape {x.shape}.")
+    return array.ravel()
