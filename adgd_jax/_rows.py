@@ -10,6 +10,8 @@ from adgd_jax._tree import Tree
 
 # Below this many entries, a product written as a sum runs about as fast and compiles much faster.
 _SMALL = 2**12
+# Below this many, it is as cheap to write all rows as one.
+_TINY = 2**9
 
 
 def zeros(like: Tree, count: int) -> Tree:
@@ -21,6 +23,9 @@ def write(rows: Tree, index: jax.Array, row: Tree) -> Tree:
     """``rows`` with one replaced."""
 
     def of_leaf(matrix: jax.Array, x: jax.Array) -> jax.Array:
+        if matrix.size < _TINY:  # Under vmap, an update in place would be a slow scatter.
+            chosen = jnp.expand_dims(jnp.arange(len(matrix)) == index, range(1, matrix.ndim))
+            return jnp.where(chosen, x.astype(matrix.dtype)[None], matrix)
         return jax.lax.dynamic_update_index_in_dim(
             matrix, x.astype(matrix.dtype), index, axis=0, allow_negative_indices=False
         )

@@ -16,6 +16,7 @@ from adgd_jax import _tree
 from adgd_jax.methods.osgm_lbfgs import osgm_lbfgs
 from adgd_jax.prox import _separable
 from adgd_jax.solver import check as checks
+from adgd_jax.solver import kernel
 from adgd_jax.solver.loop import Run
 from adgd_jax.solver.objective import Objective
 from adgd_jax.solver.solve import Solver
@@ -105,7 +106,10 @@ class _Programs:
         self._bounded, self._method = bounded, osgm_lbfgs(memory_size)
         self._default_stop = default_stop
         self._unravel: Callable[[jax.Array], _Carry]
-        self.start, self.tick, self.memory = map(jax.jit, (self._start, self._tick, self._memory))
+        self.start, self.tick, self.memory = (
+            jax.jit(functools.partial(kernel.run, f))
+            for f in (self._start, self._tick, self._memory)
+        )
 
     def _solver(self, fixed: jax.Array, told: jax.Array) -> tuple[Solver, jax.Ref]:
         """A solver whose loss has the ``told`` value and gradient, and notes where it was asked."""

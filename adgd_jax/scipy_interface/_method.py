@@ -60,7 +60,7 @@ def scipy_method(
         maxiter: The most iterations: steps that moved.
         maxfun: The solve ends at the first iteration or trial after this many calls of ``fun``.
         maxcor: The pairs that are kept.
-        gtol: Succeed when no entry of the projected gradient is larger. It replaces the default stop.
+        gtol: Succeed when no entry of the projected gradient is larger, in place of the default.
         ftol: Also succeed when a full step lowers f by at most ``ftol``·max(|f|, 1).
         eps: The absolute step of the differences. By default it is relative to each entry.
         hess: Not used.
@@ -72,9 +72,9 @@ def scipy_method(
         An ``OptimizeResult`` with the fields of L-BFGS-B's.
 
     Examples:
-        >>> import scipy.optimize, adgd_jax
-        >>> from scipy.optimize import rosen, rosen_der
-        >>> found = scipy.optimize.minimize(rosen, [0, 0], jac=rosen_der, method=adgd_jax.scipy_method)
+        >>> import adgd_jax
+        >>> from scipy.optimize import minimize, rosen, rosen_der
+        >>> found = minimize(rosen, [0, 0], jac=rosen_der, method=adgd_jax.scipy_method)
         >>> print(found.success, found.x.round(6))
         True [1. 1.]
     """

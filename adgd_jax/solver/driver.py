@@ -19,7 +19,7 @@ import optax
 from adgd_jax import _tree
 from adgd_jax._tree import Tree
 from adgd_jax.prox._operator import Operator
-from adgd_jax.solver import compilation, loop, tracing
+from adgd_jax.solver import compilation, kernel, loop, tracing
 from adgd_jax.solver.objective import Objective
 from adgd_jax.solver.progress import ProgressBar
 from adgd_jax.solver.result import Progress, Result, SolverState
@@ -98,22 +98,27 @@ def solve(
         x0, data, prox, tol, state = jax.lax.stop_gradient((x0, data, prox, tol, state))
     bar = ProgressBar() if progress else None
     solver = Solver(Objective(problem.fun, data, prox), x0, method, tol, max_steps, bar)
-    run, whole = solver.start(state, history_size), solver.loop
     if pause != "never":
-        seconds = _step_seconds(solver, run)
+        seconds = _step_seconds(solver)
         if pause != "if slow" or SHORT * seconds > 4 * _CHUNK_SECONDS:
-            first_chunk = math.ceil(_CHUNK_SECONDS / seconds)
+            run, first_chunk = (
+                solver.start(state, history_size),
+                math.ceil(_CHUNK_SECONDS / seconds),
+            )
             return _pause(solver, run, problem, has_aux, pause == "each step", first_chunk)
-    if callback is not None:
 
-        def stop_asked(run: loop.Run, real: jax.Array) -> jax.Array:
-            return _ask(callback, solver.progress(run), real)
+    def stop_asked(run: loop.Run, real: jax.Array) -> jax.Array:
+        return _ask(callback, solver.progress(run), real)
 
-        whole = dataclasses.replace(whole, stop_asked=stop_asked)
-    return solver.finish(whole.advance(run, max_steps), problem, has_aux)
+    def whole() -> Result:
+        steps = dataclasses.replace(solver.loop, stop_asked=stop_asked if callback else None)
+        run = steps.advance(solver.start(state, history_size), max_steps)
+        return solver.finish(run, problem, has_aux)
+
+    return whole() if pause == "never" else kernel.run(whole)
 
 
-def _ask(callback: Callback, now: Progress, real: jax.Array) -> jax.Array:
+def _ask(callback: Any, now: Progress, real: jax.Array) -> jax.Array:
     """Calls ``callback`` from a compiled loop. Unlike ``io_callback``, this works under vmap."""
 
     def on_host(now: Progress, real: jax.Array) -> np.bool_:
@@ -125,10 +130,12 @@ def _ask(callback: Callback, now: Progress, real: jax.Array) -> jax.Array:
     )
 
 
-def _step_seconds(solver: Solver, run: loop.Run) -> float:
+def _step_seconds(solver: Solver) -> float:
     """A rough and cautious guess at the time of a step."""
-    evaluation = jax.make_jaxpr(solver.loop.objective.loss)(run.point.params).jaxpr
-    return 2 * _seconds(evaluation) + _STATE_ENTRY * optax.tree.size(run.opt_state) + _OPERATION
+    evaluation = jax.make_jaxpr(solver.loop.objective.loss)(solver.loop.x0).jaxpr
+    return (
+        2 * _seconds(evaluation) + _STATE_ENTRY * optax.tree.size(solver.state_shapes) + _OPERATION
+    )
 
 
 def _seconds(jaxpr: jax.extend.core.Jaxpr) -> float:

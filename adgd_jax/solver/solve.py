@@ -54,14 +54,14 @@ class Solver:
         )
         start = objective.project(packing.pack(x0))
         self._method_x0 = start if self._hints.packable else packing.unpack(start)
-        self._state_shapes = jax.eval_shape(method.init, self._method_x0)
+        self.state_shapes = jax.eval_shape(method.init, self._method_x0)
         self.loop = Loop(
             objective=objective,
             method=optax.with_extra_args_support(method),
             packing=Packing() if self._hints.packable else packing,
             method_prox=objective.prox if self._hints.packable else prox,
             exact=introspect.has_exact_cache(
-                method, self._state_shapes, jax.eval_shape(objective.loss, start)
+                method, self.state_shapes, jax.eval_shape(objective.loss, start)
             ),
             x0=start,
             tol=tol,
@@ -77,7 +77,7 @@ class Solver:
             opt_state = jax.tree.map(jnp.asarray, self._method.init(self._method_x0))
         else:
             self._check_state(opt_state)
-            opt_state = self._state_packing.pack_state(opt_state, self._state_shapes)
+            opt_state = self._state_packing.pack_state(opt_state, self.state_shapes)
             if isinstance(state, SolverState):
                 best, last = map(self._packing.pack, (state.best_params, state.last_params))
                 x0 = self.loop.x0
@@ -92,13 +92,13 @@ class Solver:
         0.1.0's default for bounds and L1 was `adproxgd_accel`, so a program may store the state of
         either and resume with the other. The method then starts afresh from x0.
         """
-        kinds = {type(opt_state), type(self._state_shapes)}
+        kinds = {type(opt_state), type(self.state_shapes)}
         return self._problem.prox is not None and kinds == {AdProxGDAccelState, OSGMLBFGSState}
 
     def _check_state(self, opt_state: optax.OptState) -> None:
         expected, got = (
             (jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)])
-            for tree in (jax.eval_shape(self._state_packing.unpack, self._state_shapes), opt_state)
+            for tree in (jax.eval_shape(self._state_packing.unpack, self.state_shapes), opt_state)
         )
         if expected != got:
             raise ValueError(
@@ -117,7 +117,7 @@ class Solver:
         run = jax.lax.stop_gradient(run)
         point, status = loop.outcome(run)
         last = _tree.where(jnp.isfinite(run.watch.params_norm), run.point.params, point.params)
-        opt_state = self._hints.expand(run.opt_state, self._state_shapes)
+        opt_state = self._hints.expand(run.opt_state, self.state_shapes)
         if loop.bar is not None:
             loop.bar.close(run.steps, loop.max_steps, point.value, point.residual)
 

@@ -94,7 +94,7 @@ def osgm_lbfgs(
       that met no positive curvature. A rejected trial gives a pair too.
     - Where the two newest pairs fit one quadratic, the second is made conjugate to the first, which
       has the effect of an exact line search, and γ is the step of conjugate gradients. Elsewhere γ
-      is a running mean of the usual ⟨s, y⟩/⟨y, Dy⟩, times 0.7 if n is over twice the memory.
+      is a running mean of the usual ⟨s, y⟩/⟨y, Dy⟩, times 0.7 if n exceeds 2 · memory.
 
     These three are its departures from Liu and Nocedal (1989); the first follows Gao et al. (2024).
     It is meant for smooth losses, convex or not, with full-batch gradients. The loss never rises
