@@ -48,16 +48,18 @@ def is_eager() -> bool:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Programs:
-    """The compiled rest of a solve. Both functions take the constants first, and donate the run.
+    """The rest of a solve. Each function takes the constants and the run, and compiles when needed.
 
     Attributes:
-        advance: Also takes the step count to pause at, and whether to stop.
+        step: Takes steps up to a given count, or none if told to stop.
+        examine: Makes a check. Many long runs never get to one.
         finish: Gives the result.
         positions: For each constant, its place among the call's arrays if it is one of them.
         first_chunk: The steps of the first chunk.
     """
 
-    advance: Callable[..., tuple[loop.Run, jax.Array, Progress | None]]
+    step: Callable[..., tuple[loop.Run, jax.Array, Progress | None]]
+    examine: Callable[..., tuple[loop.Run, jax.Array]]
     finish: Callable[..., Result]
     positions: list[int | None]
     first_chunk: int
@@ -112,7 +114,7 @@ def solve(
 
     def whole() -> Result:
         steps = dataclasses.replace(solver.loop, stop_asked=stop_asked if callback else None)
-        run = steps.advance(solver.start(state, history_size), max_steps)
+        run = steps.solve(solver.start(state, history_size))
         return solver.finish(run, problem, has_aux)
 
     return whole() if pause == "never" else kernel.run(whole)
@@ -160,17 +162,29 @@ def _pause(
 ) -> Paused:
     """Traces the rest of the solve into programs of its own, without running the loss again."""
 
-    def advance(run: loop.Run, until: jax.Array, stops: jax.Array) -> Any:
-        run = solver.loop.advance(loop.stop(run, stops), until)
-        counts = jnp.stack([run.steps, solver.loop.ended(run)])
-        return run, counts, solver.progress(run) if reports else None
+    constants: list[Any] = []
 
-    step, advance_data = tracing.hoist(advance, run, jnp.int32(0), jnp.asarray(False))
-    finish, finish_data = tracing.hoist(lambda run: solver.finish(run, problem, has_aux), run)
-    split, constants = len(advance_data), [*advance_data, *finish_data]
+    def program(function: Callable[..., Any], *more: jax.Array) -> Callable[..., Any]:
+        pure, own = tracing.hoist(function, run, *more)
+        part = slice(len(constants), len(constants) + len(own))
+        constants.extend(own)
+        return lambda constants, *inputs: pure(constants[part], *inputs)
+
+    def news(run: loop.Run) -> jax.Array:
+        return jnp.stack([run.steps, solver.loop.steps_next(run), solver.loop.ended(run)])
+
+    def step(run: loop.Run, until: jax.Array, stops: jax.Array) -> Any:
+        run = solver.loop.take_steps(loop.stop(run, stops), until)
+        return run, news(run), solver.progress(run) if reports else None
+
+    def examine(run: loop.Run) -> Any:
+        run = solver.loop.examine(run)
+        return run, news(run)
+
     programs = _Programs(
-        advance=jax.jit(lambda data, *rest: step(data[:split], *rest), donate_argnums=1),
-        finish=jax.jit(lambda data, run: finish(data[split:], run)),
+        step=jax.jit(program(step, jnp.int32(0), jnp.asarray(False)), donate_argnums=1),
+        examine=jax.jit(program(examine), donate_argnums=1),
+        finish=jax.jit(program(lambda run: solver.finish(run, problem, has_aux))),
         positions=[compilation.position(constant) for constant in constants],
         first_chunk=1 if reports else steps,
     )
@@ -183,15 +197,18 @@ def resume(paused: Paused, arrays: list[Any], callback: Callback | None) -> Resu
     run, constants, programs = paused
     used = {position: jnp.asarray(arrays[position]) for position in {*programs.positions} - {None}}
     constants = [used.get(i, x) for i, x in zip(programs.positions, constants, strict=True)]
-    steps, chunk, stops = 0, programs.first_chunk, False
-    while True:
+    steps, chunk, stops, ended = 0, programs.first_chunk, False, False
+    while not ended:
         began, until = time.perf_counter(), min(steps + chunk, np.iinfo(np.int32).max)
-        run, counts, now = programs.advance(constants, run, np.int32(until), np.bool_(stops))
-        before, (steps, ended) = steps, counts.tolist()
-        if callback is None:
+        run, news, now = programs.step(constants, run, np.int32(until), np.bool_(stops))
+        before, (steps, steps_next, ended) = steps, news.tolist()
+        if callback is not None and now is not None:
+            stops = stops or (steps > before and bool(callback(now)))
+        elif steps == until:
             speed = _CHUNK_SECONDS / (time.perf_counter() - began)
             chunk = math.ceil(chunk * min(speed, _CHUNK_GROWTH))
-        elif steps > before and now is not None:
-            stops = bool(callback(now))
-        if ended:
-            return programs.finish(constants, run)
+        # A request to stop goes in first, since it calls off any check.
+        if not (steps_next or ended or (stops and steps > before)):
+            run, news = programs.examine(constants, run)
+            ended = news.tolist()[2]
+    return programs.finish(constants, run)

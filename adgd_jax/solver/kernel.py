@@ -1,6 +1,6 @@
 """Compiles a tiny solve as one CPU kernel.
 
-XLA makes a few hundred kernels of a solve, and on a tiny problem each takes longer to compile and to
+XLA makes a few hundred kernels of a solve, and on a tiny problem each takes longer to compile and
 launch than to run. XLA itself joins a loop of under a kilobyte into one kernel, by marking it with
 an attribute. This module sets that attribute on somewhat larger programs, which halves both times.
 """

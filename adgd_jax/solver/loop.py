@@ -117,8 +117,25 @@ class Loop:
         )
         return self._record(run)
 
-    def advance(self, run: Run, until: jax.Array) -> Run:
-        """Goes on until the run has ended, or has taken ``until`` steps in all."""
+    @property
+    def examines(self) -> bool:
+        """Whether `examine` can have anything to do."""
+        return self.tol is None or not self.exact
+
+    def solve(self, run: Run) -> Run:
+        """Goes on until the run has ended."""
+        if not self.examines:
+            return self.take_steps(run, self.max_steps)
+        # Checks are rare, so they have an outer loop: under vmap, a branch within the step would
+        # run at every step.
+        return jax.lax.while_loop(
+            lambda run: ~self.ended(run),
+            lambda run: self.examine(self.take_steps(run, self.max_steps)),
+            run,
+        )
+
+    def take_steps(self, run: Run, until: jax.Array) -> Run:
+        """Steps until something else comes next, or the run has taken ``until`` steps in all."""
 
         def step(run: Run) -> Run:
             new = self.step(run)
@@ -127,34 +144,21 @@ class Loop:
             # Under vmap, a run that has ended goes on taking steps, which are thrown away.
             return stop(new, self.stop_asked(new, self.steps_next(run)))
 
-        def take_steps(run: Run) -> Run:
-            return jax.lax.while_loop(
-                lambda run: self.steps_next(run) & (run.steps < until), step, run
-            )
+        return jax.lax.while_loop(lambda run: self.steps_next(run) & (run.steps < until), step, run)
 
-        if self.tol is not None and self.exact:
-            return take_steps(run)
-
-        # Checks are rare, so they have an outer loop: under vmap, a branch within the step would
-        # run at every step.
-        def stage(run: Run) -> Run:
-            run = take_steps(run)
-            if not self.exact:
-                run = jax.lax.cond(self._confirms_next(run), self._confirm, lambda run: run, run)
-            if self.tol is not None:
-                return run
-            site, due = self.site(run), self.checks_next(run)
-            check = jax.lax.while_loop(
-                lambda check: due & checks.unfinished(check),
-                functools.partial(checks.advance, site),
-                checks.begin(site),
-            )
-            return self.conclude(run, site, check)
-
-        def unfinished(run: Run) -> jax.Array:
-            return ~self.ended(run) & ((run.steps < until) | ~self.steps_next(run))
-
-        return jax.lax.while_loop(unfinished, stage, run)
+    def examine(self, run: Run) -> Run:
+        """Confirms a cached point, and makes a check, as far as either is due."""
+        if not self.exact:
+            run = jax.lax.cond(self._confirms_next(run), self._confirm, lambda run: run, run)
+        if self.tol is not None:
+            return run
+        site, due = self.site(run), self.checks_next(run)
+        check = jax.lax.while_loop(
+            lambda check: due & checks.unfinished(check),
+            functools.partial(checks.advance, site),
+            checks.begin(site),
+        )
+        return self.conclude(run, site, check)
 
     def steps_next(self, run: Run) -> jax.Array:
         """Whether a step of the method comes next."""

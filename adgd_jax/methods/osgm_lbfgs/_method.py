@@ -99,8 +99,8 @@ def osgm_lbfgs(
     These three are its departures from Liu and Nocedal (1989); the first follows Gao et al. (2024).
     It is meant for smooth losses, convex or not, with full-batch gradients. The loss never rises
     beyond rounding, every direction is one of descent, and each rejected trial in a row is at most
-    0.7 times as long as the one before. A step costs one value and gradient and five products with a
-    ``memory_size`` × n matrix. The state is 2 · ``memory_size`` + 6 copies of the parameters.
+    0.7 times as long as the one before. A step costs one value and gradient and five products with
+    a ``memory_size`` × n matrix. The state is 2 · ``memory_size`` + 6 copies of the parameters.
 
     With ``prox``, −Hg gives way to the minimiser of the same quadratic model over the box in which
     f + h is smooth. That costs O(``memory_size``² · n) a step, and no evaluation.
