@@ -135,9 +135,8 @@ def _ask(callback: Any, now: Progress, real: jax.Array) -> jax.Array:
 def _step_seconds(solver: Solver) -> float:
     """A rough and cautious guess at the time of a step."""
     evaluation = jax.make_jaxpr(solver.loop.objective.loss)(solver.loop.x0).jaxpr
-    return (
-        2 * _seconds(evaluation) + _STATE_ENTRY * optax.tree.size(solver.state_shapes) + _OPERATION
-    )
+    entries = sum(leaf.size for leaf in jax.tree.leaves(solver.state_shapes))
+    return 2 * _seconds(evaluation) + _STATE_ENTRY * entries + _OPERATION
 
 
 def _seconds(jaxpr: jax.extend.core.Jaxpr) -> float:

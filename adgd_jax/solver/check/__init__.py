@@ -57,7 +57,7 @@ def advance(site: Site, check: Check) -> Check:
         # The first test's own probe is the first direction of the second.
         kept = check.gradient.s, check.gradient.y
         return _newton.after_probe(
-            site, check, *_tree.where(was == Phase.FAR, kept, site.pair(probe))
+            site, check, *_tree.where(was <= Phase.FAR, kept, site.pair(probe))
         )
 
     def in_phase(holds: jax.Array, then: Callable[[Check], Check], check: Check) -> Check:

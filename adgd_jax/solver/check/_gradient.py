@@ -80,10 +80,40 @@ def begin_round(site: Site, check: Check) -> Check:
 
 
 def after_near(site: Site, check: Check, probe: Iterate) -> Check:
-    """Keeps the probe at x + s, and asks for x + 2s."""
+    """Keeps the probe at x + s, and asks for x + 2s unless the first probe has settled it.
+
+    It has if every entry passes with no allowance for noise, and the value fits a parabola.
+    """
     s, y = site.pair(probe)
     state = check.gradient._replace(s=s, y=y, change=site.change(probe))
-    return check._replace(phase=jnp.int32(Phase.FAR), offset=_tree.scale(2, s), gradient=state)
+    slope, curvature = _tree.vdots((site.v, s), (s, y))
+    misfit = jnp.abs(state.change - slope - curvature / 2)
+    parabolic = (
+        misfit <= curvature / _LINEAR + _tree.rounding(site.point.value_eps) * site.magnitude
+    )
+
+    def allowed(x: jax.Array, y: jax.Array, old: jax.Array) -> jax.Array:
+        responds = (x != 0) & _above_underflow(site, jnp.abs(y))
+        return jnp.where(responds, _usual_share(site) * jnp.abs(y), old)
+
+    tolerance = jax.tree.map(allowed, site.x, y, state.tolerance)
+    passes = _tree.every(lambda v, t: jnp.abs(v) <= t, site.v, tolerance)
+    settled = (state.round == 0) & parabolic & passes & (site.coupled is None)
+    found = state._replace(tolerance=tolerance, response=jax.tree.map(jnp.abs, y), noise=misfit)
+    return check._replace(
+        phase=first((settled, Phase.CURVATURE), otherwise=Phase.FAR),
+        offset=_tree.scale(2, s),
+        gradient=_tree.where(settled, found, state),
+    )
+
+
+def _usual_share(site: Site) -> float:
+    """The error that is allowed, over the length of the first probe."""
+    return _tree.rounding(site.eps) / site.eps**0.5
+
+
+def _above_underflow(site: Site, response: jax.Array) -> jax.Array:
+    return (site.eps * response > jnp.finfo(response.dtype).tiny) & (response < jnp.inf)
 
 
 def after_far(site: Site, check: Check, probe: Iterate) -> Check:
@@ -144,14 +174,14 @@ def _tolerance(
         a, b, is_linear, far, v, g = found
         # A longer probe than the usual one must not loosen the tolerance.
         share = jnp.clip(rounding * jnp.abs(x) / h, 0, 1 / _NOISE_MARGIN)
-        share = jnp.where(state.round == 0, rounding / eps**0.5, share)
+        share = jnp.where(state.round == 0, _usual_share(site), share)
         allowed = share * a + _NOISE_MARGIN * b + rounding * jnp.abs(v - g)
         # Within a few roundings of x, linear or not, there is no better point to be had.
         adjacent = (h <= _ADJACENT * eps * jnp.abs(x)) & jnp.isfinite(a)
         new = jnp.where(is_linear, allowed, jnp.where(adjacent, share * a, -1))
         # Nor does an exact zero need a linear response, as x⁴ shows. But the response must grow
         # with the distance and be no accident of underflow, or this is the edge of a plateau.
-        rises = (jnp.abs(far) > 1.5 * a) & (eps * a > jnp.finfo(a.dtype).tiny) & (state.round == 0)
+        rises = (jnp.abs(far) > 1.5 * a) & _above_underflow(site, a) & (state.round == 0)
         return jnp.maximum(old, jnp.where(v == 0, jnp.where(rises, 0, -1), new))
 
     found = response, noise, linear, far, site.v, site.grad

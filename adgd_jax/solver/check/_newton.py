@@ -95,7 +95,10 @@ def after_probe(site: Site, check: Check, s: Tree, y: Tree) -> Check:
     length = scale.weighted(direction)
     free = count(jax.tree.map(lambda a: a > 0, gradient.response))
     budget = jnp.minimum(_PROBES + site.steps // _STEPS_PER_PROBE, _MOST_PROBES)
-    goes_on = (
+    # A residual below one rounding of x leaves nothing for a flatter direction to explain.
+    left = _tree.vdot(*(jax.tree.map(jnp.abs, z) for z in (state.residual, gradient.s)))
+    solved = (state.count > 1) & (left <= site.eps**0.5 * scale.probe)
+    goes_on = ~solved & (
         ~flat & (state.count < free) & (state.count <= budget) & (length > 0) & (length < jnp.inf)
     )
 
