@@ -42,7 +42,7 @@ __all__ = [
     "problems",
     "prox",
     "scale_by_adgd",
-    "ssbroyden",
     "scipy_method",
+    "ssbroyden",
     "sweep",
 ]

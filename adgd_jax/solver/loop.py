@@ -287,7 +287,8 @@ class Loop:
         made = check.evals > 0
         point = _tree.where(passed, site.point, _tree.where(moved, check.probe, run.point))
         watch = _tree.where(moved, watching.observe(run.watch, run.point, point), run.watch)
-        noise = jnp.where(check.gradient.noisy, check.gradient.noise, 0).astype(watch.noise.dtype)
+        noise = (check.gradient.noise + site.value_rounding).astype(watch.noise.dtype)
+        noise = jnp.where(check.gradient.noisy, noise, jnp.where(watch.idle > 0, watch.noise, 0))
         verdict = jnp.where(plateau, int(Status.STALLED), run.verdict)
         return self._record(
             run._replace(
@@ -295,14 +296,16 @@ class Loop:
                 watch=watch._replace(noise=jnp.where(made, noise, watch.noise)),
                 path=_tree.where(
                     made,
-                    watching.postpone(run.path, run.steps, checks.doubts(site, check)),
+                    watching.postpone(run.path, run.steps, check.evals, checks.doubts(site, check)),
                     run.path,
                 ),
                 evals=run.evals + check.evals,
                 tol=jnp.where(passed, checks.tolerance(site, check), run.tol),
                 verdict=jnp.where(passed, int(Status.CONVERGED), verdict),
                 checks=jnp.where(
-                    made, jnp.where(moved, run.checks + 1, _CHECKS_IN_A_ROW), run.checks
+                    made,
+                    jnp.where(moved & (run.watch.noise == 0), run.checks + 1, _CHECKS_IN_A_ROW),
+                    run.checks,
                 ),
             )
         )

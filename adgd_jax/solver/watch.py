@@ -11,6 +11,10 @@ from adgd_jax.solver.objective import Iterate
 
 # A run has stalled after this many idle steps, or after a quarter of its steps if that is more.
 _PATIENCE = 100
+# Half as many suffice once the loss is known to be noisy.
+_NOISY_PATIENCE = 50
+# A residual sets a record below this share of the last. Noise sets small records by chance.
+_RECORD, _NOISY_RECORD = 0.99, 0.5
 # Values that differ by at most this many roundings are equal.
 _TIE = 4
 # While a run makes progress, its check waits until the error seems this far below the tolerance.
@@ -28,8 +32,9 @@ class Watch(NamedTuple):
         best: The finite iterate of lowest value; among values equal to rounding, of lowest
             residual.
         lowest_value: The lowest value so far.
-        lowest_residual: The lowest residual so far.
-        idle: The steps since either fell that changed nothing beyond rounding, or were not finite.
+        record_value: The value when it last fell by more than rounding and noise.
+        lowest_residual: The residual when it last set a record.
+        idle: The steps since either did that changed nothing beyond rounding, or were not finite.
         saw_non_finite: Whether any of those was not finite.
         params_norm: ‖x‖ at the newest iterate.
         noise: The noise in the value, if a check has found the loss to be noisy; else zero.
@@ -37,6 +42,7 @@ class Watch(NamedTuple):
 
     best: Iterate
     lowest_value: jax.Array
+    record_value: jax.Array
     lowest_residual: jax.Array
     idle: jax.Array
     saw_non_finite: jax.Array
@@ -71,7 +77,8 @@ class Path(NamedTuple):
 def start_watch(start: Iterate) -> Watch:
     """The watch before the first step."""
     idle, no, noise = jnp.int32(0), jnp.asarray(False), jnp.zeros_like(start.value)
-    return Watch(start, start.value, start.residual, idle, no, _tree.norm(start.params), noise)
+    value, norm = start.value, _tree.norm(start.params)
+    return Watch(start, value, value, start.residual, idle, no, norm, noise)
 
 
 def observe(watch: Watch, old: Iterate, new: Iterate) -> Watch:
@@ -85,17 +92,17 @@ def observe(watch: Watch, old: Iterate, new: Iterate) -> Watch:
     better = (above <= tie) & (
         (new.residual < watch.best.residual) | (new.value < watch.best.value - tie)
     )
-    # Noise sets records by chance, so there a record must be clear.
-    lower_value = finite & (above < -watch.noise)
-    lower_residual = finite & (
-        new.residual < jnp.where(watch.noise > 0, 0.5, 1) * watch.lowest_residual
-    )
+    rounding = _tree.rounding(new.value_eps) * unit + watch.noise
+    lower_value = finite & (new.value < watch.record_value - rounding)
+    factor = jnp.where(watch.noise > 0, _NOISY_RECORD, _RECORD)
+    lower_residual = finite & (new.residual < factor * watch.lowest_residual)
     record = lower_value | lower_residual
-    level = above <= _tree.rounding(new.value_eps) * unit + watch.noise
+    level = above <= rounding
     quiet = ~finite | level | (moved <= _tree.rounding(_tree.epsilon(new.params)) * params_norm)
     return watch._replace(
         best=_tree.where(finite & better, new, watch.best),
         lowest_value=jnp.where(finite, jnp.minimum(lowest, new.value), lowest),
+        record_value=jnp.where(lower_value, new.value, watch.record_value),
         lowest_residual=jnp.where(lower_residual, new.residual, watch.lowest_residual),
         idle=jnp.where(record, 0, watch.idle + quiet),
         saw_non_finite=~record & (watch.saw_non_finite | ~finite),
@@ -112,7 +119,9 @@ def candidate(watch: Watch, newest: Iterate) -> Iterate:
 
 def stalled(watch: Watch, steps: jax.Array) -> jax.Array:
     """Whether the run has been idle for too long."""
-    return watch.idle >= jnp.maximum(_PATIENCE, jnp.where(watch.noise > 0, 0, steps // 4))
+    return watch.idle >= jnp.where(
+        watch.noise > 0, _NOISY_PATIENCE, jnp.maximum(_PATIENCE, steps // 4)
+    )
 
 
 def escape_radius(start: Tree) -> jax.Array:
@@ -178,9 +187,10 @@ def check_is_due(watch: Watch, path: Path, steps: jax.Array, last: jax.Array) ->
     return watch.best.finite & (near | at_noise_floor | level) & (last | (steps >= path.next_check))
 
 
-def postpone(path: Path, steps: jax.Array, doubted: jax.Array) -> Path:
+def postpone(path: Path, steps: jax.Array, probes: jax.Array, doubted: jax.Array) -> Path:
     """The path after a failed check. The waits grow, so that checks cost a fraction of the run."""
     wait = jnp.minimum(2 ** jnp.minimum(path.checks, 20), 8 + steps // 8)
+    wait = jnp.maximum(wait, jnp.where(path.checks > 0, 2 * probes, 0))
     return path._replace(
         next_check=steps + wait, checks=path.checks + 1, doubted=path.doubted | doubted
     )

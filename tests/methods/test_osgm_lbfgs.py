@@ -40,7 +40,7 @@ def transcription(f, grad, x, memory_size, steps):
     g = grad(x)
     by_value, by_gradient = (z - z.mean() for z in (np.log(x**2), -np.log(g**2)))
     u = np.median([by_value, by_gradient, 0 * x], axis=0)
-    u, squares = np.sign(u) * np.maximum(np.abs(u) - 2, 0), np.zeros_like(x)
+    u, squares = np.array([z - 4 / z if abs(z) > 2 else 0 for z in u]), np.zeros_like(x)
     diagonal, reach = trusted(u), max(abs(f(x)), np.abs(g) @ np.abs(x))
     gamma = min(1 / np.linalg.norm(diagonal * g), reach / (g @ (diagonal * g)))
     mean, t, bounds = None, 1.0, None

@@ -42,7 +42,7 @@ def from_units(params: Tree, grad: Tree) -> Tree:
         by_value, by_gradient = 2 * (logs[0] - mean_x), 2 * (mean_g - logs[1])
         agreed = jnp.clip(by_value, jnp.minimum(by_gradient, 0), jnp.maximum(by_gradient, 0))
         guess = both * agreed + only_g * by_gradient
-        return (guess - jnp.clip(guess, -_CHANCE, _CHANCE)).astype(both.dtype)
+        return (guess * (1 - _CHANCE**2 / jnp.maximum(guess**2, _CHANCE**2))).astype(both.dtype)
 
     return jax.tree.map(of_leaf, both, only_g, log_x, log_g)
 

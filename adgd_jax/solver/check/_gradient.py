@@ -86,11 +86,8 @@ def after_near(site: Site, check: Check, probe: Iterate) -> Check:
     """
     s, y = site.pair(probe)
     state = check.gradient._replace(s=s, y=y, change=site.change(probe))
-    slope, curvature = _tree.vdots((site.v, s), (s, y))
-    misfit = jnp.abs(state.change - slope - curvature / 2)
-    parabolic = (
-        misfit <= curvature / _LINEAR + _tree.rounding(site.point.value_eps) * site.magnitude
-    )
+    misfit = _misfit(site, state)[0]
+    parabolic = misfit <= _tree.vdot(s, y) / _LINEAR + site.value_rounding
 
     def allowed(x: jax.Array, y: jax.Array, old: jax.Array) -> jax.Array:
         responds = (x != 0) & _above_underflow(site, jnp.abs(y))
@@ -105,6 +102,12 @@ def after_near(site: Site, check: Check, probe: Iterate) -> Check:
         offset=_tree.scale(2, s),
         gradient=_tree.where(settled, found, state),
     )
+
+
+def _misfit(site: Site, state: Gradient) -> tuple[jax.Array, jax.Array]:
+    """How far the value at the near probe is from what the gradients predict; and the slope."""
+    slope, curvature = _tree.vdots((site.v, state.s), (state.s, state.y))
+    return jnp.abs(state.change - slope - curvature / 2), slope
 
 
 def _usual_share(site: Site) -> float:
@@ -125,11 +128,17 @@ def after_far(site: Site, check: Check, probe: Iterate) -> Check:
     linear = jax.tree.map(lambda a, b: (a > 0) & (_LINEAR * b <= a), response, noise)
     tolerance = _tolerance(site, state, response, noise, linear, far)
 
-    # An exact zero that has not passed is left to the test for plateaus.
-    passes = jax.tree.map(lambda v, t: jnp.abs(v) <= jnp.maximum(t, 0), site.v, tolerance)
+    # A probe that changes the value by less than this may be lost in noise.
+    visible = eps**0.5 * site.magnitude
+    faint = jax.tree.map(lambda h, a, b: h * (a + b) <= visible, state.lengths, response, noise)
+    # An exact zero with a faint response is left to the test for plateaus.
+    passes = jax.tree.map(
+        lambda v, t, f: (jnp.abs(v) <= t) | ((v == 0) & f), site.v, tolerance, faint
+    )
     failing = count(jax.tree.map(lambda ok, lin: ~ok & lin, passes, linear))
     unclear = jax.tree.map(lambda ok, lin: ~ok & ~lin, passes, linear)
-    lengths, grows = _next_lengths(site, state.lengths, unclear, response, noise)
+    grows = jax.tree.map(jnp.logical_and, unclear, faint)
+    lengths = _next_lengths(site, state.lengths, unclear, grows, response)
 
     # Zero has no digits to get right. An entry that tends to it is set to it, and judged there.
     def to_zero(x: jax.Array, extent: jax.Array, v: jax.Array, t: jax.Array) -> jax.Array:
@@ -141,17 +150,24 @@ def after_far(site: Site, check: Check, probe: Iterate) -> Check:
     all_pass = _tree.every(lambda ok: ok, passes)
     # Among many entries, some respond little by chance. Other signs cure most of those.
     again = (state.round + 1 < _ROUNDS) & (4 * failing <= state.failing)
-    value_noise = jnp.abs(site.change(probe) - 2 * state.change - _tree.vdot(state.s, state.y))
+    curvature = _tree.vdot(state.s, state.y)
+    value_noise = _NOISE_MARGIN * jnp.abs(site.change(probe) - 2 * state.change - curvature)
+    measures = ((state.round == 0) | state.noisy) & jnp.isfinite(value_noise)
+    # An approximate gradient, as of an adaptive solver, is smooth but disagrees with the values.
+    # Then the gain that it can still find is lost in the gain that its error would predict.
+    misfit, slope = _misfit(site, state)
+    disagrees = (misfit > jnp.abs(slope) / _NOISE_MARGIN + site.value_rounding + value_noise) & (
+        curvature > 0
+    )
+    value_noise = jnp.where(disagrees, _LINEAR * misfit * (misfit / curvature), value_noise)
     state = state._replace(
         round=state.round + 1,
         lengths=lengths,
         tolerance=tolerance,
         response=jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), response),
         failing=failing,
-        noise=jnp.where(
-            (state.round == 0) & jnp.isfinite(value_noise), _NOISE_MARGIN * value_noise, state.noise
-        ),
-        noisy=state.noisy | grows,
+        noise=jnp.where(measures, value_noise, state.noise),
+        noisy=state.noisy | disagrees | (count(grows) > 0),
     )
     phase = first((all_pass, Phase.CURVATURE), (again, Phase.NEAR), otherwise=Phase.FAILED)
     return check._replace(
@@ -181,7 +197,7 @@ def _tolerance(
         new = jnp.where(is_linear, allowed, jnp.where(adjacent, share * a, -1))
         # Nor does an exact zero need a linear response, as x⁴ shows. But the response must grow
         # with the distance and be no accident of underflow, or this is the edge of a plateau.
-        rises = (jnp.abs(far) > 1.5 * a) & _above_underflow(site, a) & (state.round == 0)
+        rises = (jnp.abs(far) > 1.5 * a) & _above_underflow(site, a)
         return jnp.maximum(old, jnp.where(v == 0, jnp.where(rises, 0, -1), new))
 
     found = response, noise, linear, far, site.v, site.grad
@@ -199,17 +215,9 @@ def _tolerance(
     )
 
 
-def _next_lengths(
-    site: Site, lengths: Tree, unclear: Tree, response: Tree, noise: Tree
-) -> tuple[Tree, jax.Array]:
-    """The lengths of the next round, and whether noise makes any of them grow."""
+def _next_lengths(site: Site, lengths: Tree, unclear: Tree, grows: Tree, response: Tree) -> Tree:
+    """The lengths of the next round."""
     eps = site.eps
-    # A probe that changes the value by more than this is not lost in noise.
-    visible = eps**0.5 * site.magnitude
-    grows = jax.tree.map(
-        lambda u, h, a, b: u & (h * (a + b) <= visible), unclear, lengths, response, noise
-    )
-
     # Any entry's probe may be the one that bends another's response.
     shrinks = ~_tree.every(jnp.equal, unclear, grows)
 
@@ -221,5 +229,4 @@ def _next_lengths(
         shorter = jnp.maximum(h * eps**0.25, _ADJACENT * eps * jnp.abs(x))
         return jnp.where(grows, longer, jnp.where(shrinks, shorter, h)).astype(h.dtype)
 
-    lengths = jax.tree.map(of_leaf, lengths, site.x, site.v, response, grows)
-    return lengths, ~_tree.every(lambda g, b: ~g | (b == 0), grows, noise)
+    return jax.tree.map(of_leaf, lengths, site.x, site.v, response, grows)

@@ -95,9 +95,12 @@ def after_probe(site: Site, check: Check, s: Tree, y: Tree) -> Check:
     length = scale.weighted(direction)
     free = count(jax.tree.map(lambda a: a > 0, gradient.response))
     budget = jnp.minimum(_PROBES + site.steps // _STEPS_PER_PROBE, _MOST_PROBES)
-    # A residual below one rounding of x leaves nothing for a flatter direction to explain.
+    # A residual below one rounding of x leaves nothing for a flatter direction to explain. A long
+    # run suggests that there is one all the same, and can afford to look.
     left = _tree.vdot(*(jax.tree.map(jnp.abs, z) for z in (state.residual, gradient.s)))
-    solved = (state.count > 1) & (left <= site.eps**0.5 * scale.probe)
+    solved = (state.count > 1 + site.steps // (4 * _STEPS_PER_PROBE)) & (
+        left <= site.eps**0.5 * scale.probe
+    )
     goes_on = ~solved & (
         ~flat & (state.count < free) & (state.count <= budget) & (length > 0) & (length < jnp.inf)
     )

@@ -18,9 +18,9 @@ from adgd_jax._tree import Tree
 from adgd_jax.solver.check._state import Check, Phase, Scan, Site, first
 from adgd_jax.solver.objective import Iterate
 
-_DISTANT_PROBES, _BISECTIONS = 4, 10
-# A slope below this many ε of the steepest has come from underflow or from saturation.
-_VANISHING = 16
+_DISTANT_PROBES, _BISECTIONS = 4, 20
+# A change of the value by this many roundings is visible.
+_VISIBLE = 16
 # An entry is faint if the value feels it only at this many times the usual probe.
 _FAINT = 64
 # The largest ratio between the slopes on the two sides of a minimum.
@@ -30,7 +30,7 @@ _UNEVEN = 4
 def empty(site: Site) -> Scan:
     """The state before the first probe."""
     zero = jnp.zeros((), site.dtype)
-    return Scan(jnp.int32(0), zero, zero + jnp.inf, zero, zero, zero)
+    return Scan(jnp.int32(0), zero, zero + jnp.inf, zero, zero, jnp.asarray(False), zero)
 
 
 def _silent(check: Check) -> Tree:
@@ -42,7 +42,7 @@ def _to_faint_side(site: Site, check: Check) -> Tree:
 
     Only those count that have travelled outwards, as an entry does on its way to a plateau.
     """
-    visible = _VANISHING * site.point.value_eps * site.magnitude
+    visible = _VISIBLE * site.point.value_eps * site.magnitude
 
     def of_leaf(x: jax.Array, s: jax.Array, a: jax.Array, *rest: jax.Array) -> jax.Array:
         start, extent, lower, upper = rest
@@ -128,15 +128,21 @@ def after_probe(site: Site, check: Check, probe: Iterate) -> Check:
         ),
     )
     bisecting = state.outside < jnp.inf
-    vanishes = state.edge_slope <= _VANISHING * site.eps * jnp.maximum(
-        state.steepest, site.magnitude
-    )
+    # At a true edge the slope sets in as a low power of the distance.
+    width, scale = state.outside - state.inside, jnp.maximum(state.steepest, site.magnitude)
+    too_small = sloped & (jnp.abs(slope) <= site.eps ** (2 / 3) * width**2 * scale)
+    state = state._replace(vanishes=state.vanishes | (bisecting & too_small))
+    # If the slope is still steep, the edge is too far away to have been found.
+    no_edge = (state.edge_slope == 0) | (_UNEVEN * state.edge_slope > state.steepest)
     # If no entry responds anywhere, nothing tells a minimum from a plateau.
     constant = _tree.every(lambda silent: silent, _silent(check))
     phase = first(
         (lower, Phase.MOVED),
         (state.count < jnp.where(bisecting, _BISECTIONS, _DISTANT_PROBES), Phase.SCAN),
-        (jnp.where(bisecting, vanishes, constant | (state.edge_slope > 0)), Phase.PLATEAU),
+        (
+            jnp.where(bisecting, state.vanishes | no_edge, constant | (state.edge_slope > 0)),
+            Phase.PLATEAU,
+        ),
         otherwise=Phase.PASSED,
     )
     middle = _tree.scale((state.inside + state.outside) / 2, segment)

@@ -105,9 +105,14 @@ class Site:
         """|f + h|."""
         return jnp.abs(self.point.value).astype(self.dtype)
 
+    @property
+    def value_rounding(self) -> jax.Array:
+        """The rounding that any value may have."""
+        return _tree.rounding(self.point.value_eps) * self.magnitude
+
     def value_noise(self, check: "Check") -> jax.Array:
         """The change of the value that may be only rounding."""
-        return _tree.rounding(self.point.value_eps) * self.magnitude + check.gradient.noise
+        return self.value_rounding + check.gradient.noise
 
     def random(self, seed: jax.Array) -> Tree:
         """A number of either sign and a size from ½ to 1 for each entry, by an integer hash."""
@@ -137,7 +142,7 @@ class Gradient(NamedTuple):
         response: How much each entry's gradient changed in the last round.
         failing: How many entries failed in that round.
         noise: The noise in the value.
-        noisy: Whether the gradient's noise hid the response to a probe.
+        noisy: Whether noise hid the response to a probe, or the gradient disagrees with the values.
     """
 
     round: jax.Array
@@ -183,6 +188,7 @@ class Scan(NamedTuple):
         outside: The nearest that is known not to be; infinite until one is found.
         edge_slope: The slope there.
         steepest: The largest slope seen.
+        vanishes: Whether a slope has been too small for its distance from the flat region.
         rise: ⟨s, y⟩ on the first side of a bracket; zero before that.
     """
 
@@ -191,6 +197,7 @@ class Scan(NamedTuple):
     outside: jax.Array
     edge_slope: jax.Array
     steepest: jax.Array
+    vanishes: jax.Array
     rise: jax.Array
 
 
