@@ -284,7 +284,7 @@ class Loop:
         passed, moved, plateau = (
             check.phase == p for p in (Phase.PASSED, Phase.MOVED, Phase.PLATEAU)
         )
-        made = check.evals > 0
+        made, again = check.evals > 0, moved & (run.watch.noise == 0)
         point = _tree.where(passed, site.point, _tree.where(moved, check.probe, run.point))
         watch = _tree.where(moved, watching.observe(run.watch, run.point, point), run.watch)
         noise = (check.gradient.noise + site.value_rounding).astype(watch.noise.dtype)
@@ -304,7 +304,7 @@ class Loop:
                 verdict=jnp.where(passed, int(Status.CONVERGED), verdict),
                 checks=jnp.where(
                     made,
-                    jnp.where(moved & (run.watch.noise == 0), run.checks + 1, _CHECKS_IN_A_ROW),
+                    jnp.where(again, run.checks + 1, _CHECKS_IN_A_ROW),
                     run.checks,
                 ),
             )
