@@ -58,6 +58,8 @@ class Path(NamedTuple):
         anchor: The iterate after the last significant gain: a fall of the value by a share √ε.
         anchor_value: The value there.
         tail: The steps since then.
+        setbacks: Up by two for a step that stayed in place, and down by one for any other. It
+            climbs where trials keep failing, as they do in noise.
         error: An estimate of the relative error, from the curvature along the last step.
         next_check: The step before which no check is due.
         checks: The checks so far.
@@ -68,6 +70,7 @@ class Path(NamedTuple):
     anchor: Tree
     anchor_value: jax.Array
     tail: jax.Array
+    setbacks: jax.Array
     error: jax.Array
     next_check: jax.Array
     checks: jax.Array
@@ -138,7 +141,9 @@ def start_path(start: Iterate) -> Path:
     """The path before the first step."""
     error = jnp.where(start.residual == 0, 0, jnp.full_like(start.residual, jnp.inf))
     extent, zero = _magnitudes(start.params), jnp.int32(0)
-    return Path(extent, start.params, start.value, zero, error, zero, zero, jnp.asarray(False))
+    return Path(
+        extent, start.params, start.value, zero, zero, error, zero, zero, jnp.asarray(False)
+    )
 
 
 def follow(path: Path, old: Iterate, new: Iterate) -> Path:
@@ -163,6 +168,7 @@ def follow(path: Path, old: Iterate, new: Iterate) -> Path:
         anchor=_tree.where(gained, new.params, path.anchor),
         anchor_value=jnp.where(gained, new.value, path.anchor_value),
         tail=jnp.where(gained, 0, path.tail + 1),
+        setbacks=jnp.clip(path.setbacks + jnp.where(moved == 0, 2, -1), 0, 2 * _LONG_TAIL),
         error=jnp.where(jnp.isfinite(error), error, path.error).astype(path.error.dtype),
     )
 
@@ -184,7 +190,8 @@ def check_is_due(watch: Watch, path: Path, steps: jax.Array, last: jax.Array) ->
     level = (jnp.maximum(path.tail, watch.idle) >= _LONG_TAIL) | (
         (path.tail == steps) & (steps >= _SHORT_TAIL)
     )
-    return watch.best.finite & (near | at_noise_floor | level) & (last | (steps >= path.next_check))
+    due = near | at_noise_floor | level | (path.setbacks >= _LONG_TAIL)
+    return watch.best.finite & due & (last | (steps >= path.next_check))
 
 
 def postpone(path: Path, steps: jax.Array, probes: jax.Array, doubted: jax.Array) -> Path:

@@ -51,7 +51,7 @@ def transcription(f, grad, x, memory_size, steps):
         if bounds:
             t = min(1, bounds[0] / (g @ d), bounds[1] / np.linalg.norm(d))
         s, y, change = -t * d, grad(x - t * d) - g, f(x - t * d) - f(x)
-        slope, backtracking, bounds = g @ s, bounds is not None, None
+        slope, bounds = g @ s, None
         p = s @ y / (change - slope)
         if change <= (0.25 if p < 1.5 else 1e-4) * slope:
             x, informative = x + s, s @ y > 0
@@ -59,8 +59,6 @@ def transcription(f, grad, x, memory_size, steps):
             convex = max(p, 2)
             share = (-slope / (convex * (change - slope))) ** (1 / (convex - 1))
             share = np.clip(min(share, 1 - 1 / p) if 1 < p < 2 else share, 1e-3, 0.5)
-            if abs(change) < -slope / 4 and not backtracking:
-                share = max(share, 0.25)
             if informative := 1 < p < 10:
                 y, share = y * share ** (convex - 2), min(2 * share, 0.7)
                 taken.add("rejected")

@@ -179,10 +179,6 @@ def _judge(line: Line, usable: jax.Array, fell_back: jax.Array, eps: float) -> V
     descends, accept, change = _tree.together((descends, accept, change))
     overshot = descends & ~accept
     power, share = _interpolate(slope, curvature, change, overshot)
-    # A value that has hardly changed may come of a gradient that is slightly wrong, and not of a
-    # plateau. Only a second rejection justifies a drastic cut.
-    unchanged = overshot & ~backtracking & (jnp.abs(change) < -_LEVEL_DECREASE * slope)
-    share = jnp.where(unchanged, jnp.maximum(share, _LEVEL_DECREASE), share)
     curved = curvature > -_tree.rounding(eps) * slope
     informative = descends & curved & (power > 1) & (power < _STEEPEST_POWER)
     damping = share ** jnp.where(informative, jnp.maximum(power - 2, 0), 0)
