@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 
 from adgd_jax import _tree
 
@@ -46,19 +47,19 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> None:
 
 
 def flags(**values: Any) -> None:
-    """Checks that each of ``values`` is ``True`` or ``False``: they shape the program."""
+    """Checks that each of ``values`` is ``True`` or ``False``: they are static under ``jit``."""
     for name, value in values.items():
         if not isinstance(value, bool | np.bool_):
             raise TypeError(f"{name} must be True or False, got {value!r}.")
 
 
-def all_finite(name: str, tree: _tree.Tree) -> None:
+def all_finite(name: str, tree: ArrayTree) -> None:
     """Checks that a concrete tree holds no NaN or infinity."""
     if not all(np.all(np.isfinite(leaf)) for leaf in jax.tree.leaves(tree)):
         raise ValueError(f"{name} must be finite.")
 
 
-def floating_leaves(tree: _tree.Tree, name: str = "params") -> None:
+def floating_leaves(tree: ArrayTree, name: str = "params") -> None:
     """Checks that every leaf is a real or complex floating-point array."""
     for path, leaf in jax.tree.leaves_with_path(tree):
         numeric = hasattr(leaf, "dtype") or isinstance(leaf, int | float | complex)

@@ -4,9 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 
 from adgd_jax import _tree
-from adgd_jax._tree import Tree
 
 # Below this many entries, a product written as a sum runs about as fast and compiles much faster.
 _SMALL = 2**12
@@ -14,12 +14,12 @@ _SMALL = 2**12
 _TINY = 2**9
 
 
-def zeros(like: Tree, count: int) -> Tree:
+def zeros(like: ArrayTree, count: int) -> ArrayTree:
     """``count`` rows of zeros, in at least float32."""
     return _tree.apply(lambda x: jax.lax.broadcast(x, (count,)), _tree.zeros_like(like))
 
 
-def write(rows: Tree, index: jax.Array, row: Tree) -> Tree:
+def write(rows: ArrayTree, index: jax.Array, row: ArrayTree) -> ArrayTree:
     """``rows`` with one replaced."""
 
     def of_leaf(matrix: jax.Array, x: jax.Array) -> jax.Array:
@@ -33,7 +33,7 @@ def write(rows: Tree, index: jax.Array, row: Tree) -> Tree:
     return jax.tree.map(of_leaf, rows, row)
 
 
-def project(rows: Tree, vector: Tree) -> jax.Array:
+def project(rows: ArrayTree, vector: ArrayTree) -> jax.Array:
     """The real inner product of each row with ``vector``."""
 
     def of_leaf(matrix: jax.Array, x: jax.Array) -> jax.Array:
@@ -45,7 +45,7 @@ def project(rows: Tree, vector: Tree) -> jax.Array:
     return _tree.add_leaves(jax.tree.map(of_leaf, rows, vector))
 
 
-def combine(weights: jax.Array, rows: Tree) -> Tree:
+def combine(weights: jax.Array, rows: ArrayTree) -> ArrayTree:
     """The sum of the rows, with real ``weights``."""
 
     def of_leaf(matrix: jax.Array) -> jax.Array:
@@ -57,7 +57,7 @@ def combine(weights: jax.Array, rows: Tree) -> Tree:
     return jax.tree.map(of_leaf, rows)
 
 
-def gram(left: Tree, weights: Tree, right: Tree) -> jax.Array:
+def gram(left: ArrayTree, weights: ArrayTree, right: ArrayTree) -> jax.Array:
     """The inner product of each real row of ``left`` with each of ``right``, with ``weights``."""
 
     def of_leaf(a: jax.Array, w: jax.Array, b: jax.Array) -> jax.Array:

@@ -2,8 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-
-from adgd_jax._tree import Tree
+from chex import ArrayTree
 
 
 def is_explicit(leaf: jax.Array) -> bool:
@@ -11,7 +10,7 @@ def is_explicit(leaf: jax.Array) -> bool:
     return any(jax.typeof(leaf).sharding.spec)
 
 
-def gather(tree: Tree) -> Tree:
+def gather(tree: ArrayTree) -> ArrayTree:
     """``tree``, with a whole copy of each leaf on every device."""
 
     def of_leaf(x: jax.Array) -> jax.Array:
@@ -22,7 +21,7 @@ def gather(tree: Tree) -> Tree:
     return jax.tree.map(of_leaf, tree)
 
 
-def scatter(tree: Tree, like: Tree) -> Tree:
+def scatter(tree: ArrayTree, like: ArrayTree) -> ArrayTree:
     """``tree``, sharded as ``like`` is."""
     return jax.tree.map(
         lambda x, y: jax.sharding.reshard(x, jax.typeof(y).sharding) if is_explicit(y) else x,

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree, Numeric
 
-Tree = Any
+Tree = ArrayTree
 Scalar = float | jax.Array
 Record = TypeVar("Record", bound=NamedTuple)
 
@@ -25,18 +26,18 @@ def dtype_of(leaf: Any) -> jnp.dtype:
     return jnp.result_type(getattr(leaf, "dtype", leaf))
 
 
-def scalar_dtype(tree: Tree) -> jnp.dtype:
+def scalar_dtype(tree: ArrayTree) -> jnp.dtype:
     """The dtype of reductions and step sizes: real, as wide as any leaf, at least float32."""
     dtypes = (jnp.finfo(dtype_of(leaf)).dtype for leaf in jax.tree.leaves(tree))
     return functools.reduce(jnp.promote_types, dtypes, jnp.dtype(jnp.float32))
 
 
-def scalar_zero(tree: Tree) -> jax.Array:
+def scalar_zero(tree: ArrayTree) -> jax.Array:
     """A zero of `scalar_dtype`, for a scalar field of a state."""
     return jnp.zeros((), scalar_dtype(tree))
 
 
-def epsilon(tree: Tree) -> float:
+def epsilon(tree: ArrayTree) -> float:
     """The machine epsilon of the coarsest leaf."""
     dtypes = [dtype_of(leaf) for leaf in jax.tree.leaves(tree)] or [jnp.dtype(jnp.float32)]
     return max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
@@ -50,99 +51,99 @@ def rounding(eps: float) -> float:
     return float(eps**0.75)
 
 
-def zeros_like(tree: Tree) -> Tree:
+def zeros_like(tree: ArrayTree) -> ArrayTree:
     """New, strongly typed zeros with the shapes, dtypes and sharding of ``tree``."""
     return jax.tree.map(lambda x: jnp.zeros_like(x, dtype_of(x)), tree)
 
 
-def cast_like(tree: Tree, like: Tree) -> Tree:
+def cast_like(tree: ArrayTree, like: ArrayTree) -> ArrayTree:
     """``tree``, strongly typed, with the dtypes of ``like``."""
     return jax.tree.map(lambda x, y: jnp.asarray(x).astype(dtype_of(y)), tree, like)
 
 
-def widen(tree: Tree) -> Tree:
+def widen(tree: ArrayTree) -> ArrayTree:
     """``tree`` with half-precision leaves raised to float32."""
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.promote_types(dtype_of(x), "float32")), tree)
 
 
-def to_real(tree: Tree) -> Tree:
+def to_real(tree: ArrayTree) -> ArrayTree:
     """``tree`` in at least float32, with a pair of real arrays in place of each complex one."""
     return apply(lambda x: (x.real, x.imag) if jnp.iscomplexobj(x) else x, tree)
 
 
-def from_real(pairs: Tree, like: Tree) -> Tree:
+def from_real(pairs: ArrayTree, like: ArrayTree) -> ArrayTree:
     """The inverse of `to_real`, with the dtypes of ``like``."""
     whole = jax.tree.map(lambda x, p: p[0] + 1j * p[1] if jnp.iscomplexobj(x) else p, like, pairs)
     return cast_like(whole, like)
 
 
-def apply(formula: Callable[..., Any], *trees: Tree) -> Tree:
+def apply(formula: Callable[..., Any], *trees: ArrayTree) -> ArrayTree:
     """Maps ``formula`` over the leaves of ``trees``, in at least float32."""
     return jax.tree.map(formula, *map(widen, trees))
 
 
-def unzip(record: type[Record], tree: Tree) -> Record:
+def unzip(record: type[Record], tree: ArrayTree) -> Record:
     """A tree of NamedTuples of the class ``record``, as one such tuple of trees."""
     leaves, structure = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, record))
     columns = range(len(record._fields))
-    return record._make(structure.unflatten(leaf[i] for leaf in leaves) for i in columns)
+    return record._make(jax.tree.unflatten(structure, [x[i] for x in leaves]) for i in columns)
 
 
-def subtract(a: Tree, b: Tree) -> Tree:
+def subtract(a: ArrayTree, b: ArrayTree) -> ArrayTree:
     """a − b, in at least float32."""
     return apply(jnp.subtract, a, b)
 
 
-def scale(factor: Scalar, tree: Tree) -> Tree:
+def scale(factor: Numeric, tree: ArrayTree) -> ArrayTree:
     """factor · tree, in at least float32."""
     return apply(lambda x: factor * x, tree)
 
 
-def add_scaled(a: Tree, factor: Scalar, b: Tree) -> Tree:
+def add_scaled(a: ArrayTree, factor: Numeric, b: ArrayTree) -> ArrayTree:
     """a + factor · b, in at least float32."""
     return apply(lambda x, y: x + factor * y, a, b)
 
 
-def where(condition: Any, a: Tree, b: Tree) -> Tree:
+def where(condition: bool | jax.Array, a: ArrayTree, b: ArrayTree) -> ArrayTree:
     """``a`` if the scalar ``condition`` holds, else ``b``, with the dtypes of ``b``."""
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), cast_like(a, b), b)
 
 
-def every(predicate: Callable[..., jax.Array], *trees: Tree) -> jax.Array:
+def every(predicate: Callable[..., jax.Array], *trees: ArrayTree) -> jax.Array:
     """Whether ``predicate`` holds at every entry."""
     leaves = jax.tree.leaves(jax.tree.map(predicate, *trees))
     return functools.reduce(jnp.logical_and, map(jnp.all, leaves), jnp.asarray(True))
 
 
-def all_finite(tree: Tree) -> jax.Array:
+def all_finite(tree: ArrayTree) -> jax.Array:
     """Whether every entry is finite, in one pass over all the small leaves of one shape."""
     if any(jnp.size(leaf) >= _PAIRWISE for leaf in jax.tree.leaves(tree)):
         return every(jnp.isfinite, tree)
-    faults: dict[Any, list[jax.Array]] = {}
+    by_type: dict[object, list[jax.Array]] = {}
     for leaf in jax.tree.leaves(tree):
-        fault = (~jnp.isfinite(leaf)).astype("float32")
-        faults.setdefault(jax.typeof(fault), []).append(fault)
-    return jnp.asarray(sum(sum(_sums(tuple(alike))) for alike in faults.values()) == 0)
+        non_finite = (~jnp.isfinite(leaf)).astype("float32")
+        by_type.setdefault(jax.typeof(non_finite), []).append(non_finite)
+    return jnp.asarray(sum(sum(_sums(tuple(group))) for group in by_type.values()) == 0)
 
 
-def vdot(a: Tree, b: Tree) -> jax.Array:
+def vdot(a: ArrayTree, b: ArrayTree) -> jax.Array:
     """The real inner product Re⟨a, b⟩."""
     return add_leaves(apply(lambda x, y: jnp.sum(jnp.real(jnp.conj(x) * y)), a, b))
 
 
-def add_leaves(tree: Tree) -> jax.Array:
+def add_leaves(tree: ArrayTree) -> jax.Array:
     """The sum of the leaves, which have one shape; zero if there are none."""
     terms = jax.tree.leaves(tree)
     return functools.reduce(jnp.add, terms) if terms else jnp.zeros((), jnp.float32)
 
 
-def largest(tree: Tree, at_least: float = 0) -> jax.Array:
+def largest(tree: ArrayTree, at_least: float = 0) -> jax.Array:
     """The largest entry of a real tree."""
     tops = [jnp.max(x, initial=at_least) for x in jax.tree.leaves(tree)]
     return functools.reduce(jnp.maximum, tops) if tops else jnp.float32(at_least)
 
 
-def vdots(*pairs: tuple[Tree, Tree]) -> tuple[jax.Array, ...]:
+def vdots(*pairs: tuple[ArrayTree, ArrayTree]) -> tuple[jax.Array, ...]:
     """The `vdot` of each of several pairs of like trees, in one pass over each small leaf."""
     products = [apply(lambda x, y: jnp.real(jnp.conj(x) * y), a, b) for a, b in pairs]
     by_leaf = map(_sums, zip(*map(jax.tree.leaves, products), strict=True))
@@ -165,7 +166,7 @@ def _sums(arrays: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
 _sums.defjvp(lambda primals, tangents: (_sums(*primals), tuple(map(jnp.sum, *tangents))))
 
 
-def together(scalars: Tree) -> Tree:
+def in_one_kernel(scalars: ArrayTree) -> ArrayTree:
     """``scalars``, floats and flags, computed by one kernel.
 
     XLA would otherwise compile a kernel for each, and copy into each what they have in common.
@@ -175,17 +176,17 @@ def together(scalars: Tree) -> Tree:
     return jax.tree.unflatten(structure, [packed[i].astype(x.dtype) for i, x in enumerate(leaves)])
 
 
-def norm(tree: Tree) -> jax.Array:
+def norm(tree: ArrayTree) -> jax.Array:
     """The 2-norm. It is not finite if an entry is not."""
     return distances((tree, None))[0]
 
 
-def distance(a: Tree, b: Tree) -> jax.Array:
+def distance(a: ArrayTree, b: ArrayTree) -> jax.Array:
     """‖a − b‖, without storing the difference."""
     return distances((a, b))[0]
 
 
-def distances(*pairs: tuple[Tree, Tree]) -> tuple[jax.Array, ...]:
+def distances(*pairs: tuple[ArrayTree, ArrayTree | None]) -> tuple[jax.Array, ...]:
     """‖a − b‖ for each of several pairs of like trees; ‖a‖ where b is ``None``.
 
     Squares that leave the floating-point range are summed at another scale. For small trees all
@@ -196,7 +197,7 @@ def distances(*pairs: tuple[Tree, Tree]) -> tuple[jax.Array, ...]:
     return tuple(_large_distance(*pair) for pair in pairs)
 
 
-def _difference(a: Tree, b: Tree) -> Tree:
+def _difference(a: ArrayTree, b: ArrayTree) -> ArrayTree:
     dtype = scalar_dtype(a)
     tree = a if b is None else subtract(a, b)
     return apply(lambda x: x.astype(jnp.promote_types(x.dtype, dtype)), tree)
@@ -209,10 +210,10 @@ def _scales(dtype: jnp.dtype) -> tuple[float, float, float]:
 
 
 @jax.custom_jvp
-def _small_norms(trees: tuple[Tree, ...]) -> tuple[jax.Array, ...]:
+def _small_norms(trees: tuple[ArrayTree, ...]) -> tuple[jax.Array, ...]:
     least, up, down = _scales(scalar_dtype(trees))
 
-    def sizes(factor: float, tree: Tree) -> Tree:
+    def sizes(factor: float, tree: ArrayTree) -> ArrayTree:
         # Without the minimum, XLA would square the constant factor first, out of range.
         return jax.tree.map(
             lambda x: jnp.minimum(factor * jnp.abs(x), jnp.finfo(x.dtype).max), tree
@@ -229,13 +230,13 @@ def _small_norms(trees: tuple[Tree, ...]) -> tuple[jax.Array, ...]:
 
 
 @_small_norms.defjvp
-def _small_norms_jvp(primals: Any, tangents: Any) -> Any:
+def _small_norms_jvp(primals: ArrayTree, tangents: ArrayTree) -> tuple[ArrayTree, ArrayTree]:
     norms = _small_norms(*primals)
     units = [scale(divide(1, n), tree) for n, tree in zip(norms, *primals, strict=True)]
     return norms, tuple(map(vdot, units, *tangents))
 
 
-def _large_distance(a: Tree, b: Tree) -> jax.Array:
+def _large_distance(a: ArrayTree, b: ArrayTree) -> jax.Array:
     """Each pass takes the difference anew, so that XLA fuses it and allocates nothing."""
     least, up, down = _scales(scalar_dtype(a))
     tree = _difference(a, b)
@@ -254,6 +255,6 @@ def sqrt(x: jax.Array) -> jax.Array:
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
 
 
-def divide(a: Scalar, b: Scalar, default: Scalar = 0.0) -> jax.Array:
+def divide(a: Numeric, b: Numeric, default: Numeric = 0.0) -> jax.Array:
     """a/b, or ``default`` where b is zero, with a finite derivative there."""
     return jnp.where(b == 0, default, a / jnp.where(b == 0, 1, b))

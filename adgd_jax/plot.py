@@ -81,7 +81,7 @@ def sensitivity(
 ) -> "Axes":
     """Draws a sweep's outcome against one hyperparameter, with a line for each setting of the rest.
 
-    A cross marks a run that did not converge.
+    A cross options a run that did not converge.
 
     Args:
         runs: What `sweep` returned.
@@ -103,10 +103,15 @@ def sensitivity(
         rows = np.flatnonzero(settings == setting)
         rows = rows[np.argsort(xs[rows])]
         label = ", ".join(filter(None, [style.get("label"), setting])) or None
-        good = np.asarray(runs.results.success)[rows]
-        marks: dict[str, Any] = {"marker": "o", "markevery": good.tolist(), **style, "label": label}
-        (line,) = ax.plot(xs[rows], ys[rows], **marks)
-        ax.scatter(xs[rows[~good]], ys[rows[~good]], marker="x", color=line.get_color())
+        converged = np.asarray(runs.results.success)[rows]
+        options: dict[str, Any] = {
+            "marker": "o",
+            "markevery": converged.tolist(),
+            **style,
+            "label": label,
+        }
+        (line,) = ax.plot(xs[rows], ys[rows], **options)
+        ax.scatter(xs[rows[~converged]], ys[rows[~converged]], marker="x", color=line.get_color())
     if np.nanmin(xs) > 0 and np.nanmax(xs) >= 10 * np.nanmin(xs):
         ax.set_xscale("log")
     return _finish(ax, ys, x, _LABELS[y])

@@ -58,7 +58,7 @@ def count_calls(suite: Suite, solvers: Sequence[str]) -> Outcomes:
 
 def count_second_set(only: Sequence[str] | None) -> dict[str, Outcomes]:
     """The outcomes on the second set, for each precision and each choice of units."""
-    solvers = {OURS: lbfgs_solvers.ours(adgd_jax.osgm_lbfgs(), hasty=True), SCIPY: SOLVERS[SCIPY]}
+    solvers = {OURS: lbfgs_solvers.ours(adgd_jax.osgm_lbfgs(), timed=False), SCIPY: SOLVERS[SCIPY]}
     groups: dict[str, Outcomes] = {}
     for dtype, reduction in REDUCTIONS.items():
         with jax.enable_x64(dtype == "float64"):

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks, _tree
-from adgd_jax._tree import Scalar, Tree
 from adgd_jax.methods._shared import _adgd_rules, _secant, _transformation
 
 
 class WeightedAverage(NamedTuple):
     """Theorem 1's average of the iterates, and the sum of its weights."""
 
-    averaged_params: Tree
+    averaged_params: ArrayTree
     total_weight: jax.Array
 
 
@@ -36,19 +36,19 @@ class AdGDState(NamedTuple):
     count: jax.Array  # type: ignore[assignment]
     step_size: jax.Array
     ratio: jax.Array
-    prev_params: Tree
-    prev_grad: Tree
+    prev_params: ArrayTree
+    prev_grad: ArrayTree
     average: WeightedAverage | None
 
 
 def adgd(
-    init_step_size: Scalar | None = None,
+    init_step_size: Numeric | None = None,
     *,
-    alpha: Scalar = 0.5,
-    growth: Scalar = 1.0,
-    smoothness: Scalar | None = None,
+    alpha: Numeric = 0.5,
+    growth: Numeric = 1.0,
+    smoothness: Numeric | None = None,
     rule: str = "original",
-    max_step_size: Scalar | None = None,
+    max_step_size: Numeric | None = None,
     average: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Adaptive Gradient Descent: gradient descent that reads its step size off the curvature.
@@ -69,7 +69,8 @@ def adgd(
     ``update`` is given one, the method goes three quarters of the way back.
 
     Args:
-        init_step_size: λ_0. By default, a probing step that changes half the digits of x.
+        init_step_size: λ_0. By default, a probing step of length √ε‖x‖, as for a finite
+            difference; ε is the machine epsilon.
         alpha: α in (0, 1). 0.5 is the paper's Algorithm 1, any other its Algorithm 4.
         growth: The factor on θ. Theorem 2, for strongly convex functions, takes 0.5.
         smoothness: A known Lipschitz constant L of the gradient. The second limit becomes
@@ -117,10 +118,10 @@ def adgd(
         elif rule == "tight":
             tight = _adgd_rules.tight_limit(secant, state.prev_grad)
             limit = jnp.where(jnp.isinf(tight) & (ratio == 0), limit, tight)
-        room = _adgd_rules.growth_limit(previous, ratio, growth, 2 * (1 - alpha))
-        return jnp.minimum(room, limit)
+        growth_limit = _adgd_rules.growth_limit(previous, ratio, growth, 2 * (1 - alpha))
+        return jnp.minimum(growth_limit, limit)
 
-    def init(params: Tree) -> AdGDState:
+    def init(params: ArrayTree) -> AdGDState:
         history = _secant.empty_history(params)
         mean = None
         if average:
@@ -128,8 +129,8 @@ def adgd(
         return AdGDState(**history, ratio=_tree.scalar_zero(params), average=mean)
 
     def update(
-        updates: Tree, state: Any, params: Tree = None, **extra_args: Any
-    ) -> tuple[Tree, AdGDState]:
+        updates: ArrayTree, state: AdGDState, params: ArrayTree | None = None, **extra_args: Any
+    ) -> tuple[ArrayTree, AdGDState]:
         _checks.update_arguments("adgd", params=params)
         secant = _secant.measure(updates, state, params, extra_args)
         step_size = _secant.guarded_step_size(
@@ -149,13 +150,13 @@ def adgd(
 
 
 def scale_by_adgd(
-    init_step_size: Scalar | None = None,
+    init_step_size: Numeric | None = None,
     *,
-    alpha: Scalar = 0.5,
-    growth: Scalar = 1.0,
-    smoothness: Scalar | None = None,
+    alpha: Numeric = 0.5,
+    growth: Numeric = 1.0,
+    smoothness: Numeric | None = None,
     rule: str = "original",
-    max_step_size: Scalar | None = None,
+    max_step_size: Numeric | None = None,
     average: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """`adgd` without the minus sign, to be followed by ``optax.scale_by_learning_rate``.
@@ -178,15 +179,15 @@ def scale_by_adgd(
     )
 
     def update(
-        updates: Tree, state: Any, params: Tree = None, **extra_args: Any
-    ) -> tuple[Tree, Any]:
+        updates: ArrayTree, state: AdGDState, params: ArrayTree | None = None, **extra_args: Any
+    ) -> tuple[ArrayTree, AdGDState]:
         updates, state = descent.update(updates, state, params, **extra_args)
         return jax.tree.map(jnp.negative, updates), state
 
     return _transformation.make(descent.init, update)
 
 
-def averaged_params(state: optax.OptState) -> Tree:
+def averaged_params(state: optax.OptState) -> ArrayTree:
     """The weighted average of the iterates that ``adgd(average=True)`` keeps.
 
     For a convex f and the default rule, Theorem 1 bounds f − f* at this point by O(1/k). The

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks, _tree
-from adgd_jax._tree import Scalar, Tree
 from adgd_jax.methods._shared import _adgd_rules, _secant, _steps, _transformation
 
 
@@ -33,16 +33,16 @@ class AdGDAccelState(NamedTuple):
     ratio: jax.Array
     convexity: jax.Array
     convexity_ratio: jax.Array
-    prev_params: Tree
-    prev_grad: Tree
-    prev_descent: Tree
+    prev_params: ArrayTree
+    prev_grad: ArrayTree
+    prev_descent: ArrayTree
 
 
 def adgd_accel(
-    init_step_size: Scalar | None = None,
+    init_step_size: Numeric | None = None,
     *,
-    growth: Scalar = 0.5,
-    max_step_size: Scalar | None = None,
+    growth: Numeric = 0.5,
+    max_step_size: Numeric | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """AdGD with Nesterov's momentum, from running estimates of smoothness and strong convexity.
 
@@ -59,7 +59,7 @@ def adgd_accel(
     the formula would set Λ to zero for good.
 
     Args:
-        init_step_size: λ_0. By default, a probing step that changes half the digits of x.
+        init_step_size: λ_0. By default, a probing step of length √ε‖x‖.
         growth: The factor on θ and Θ.
         max_step_size: A cap on every λ.
 
@@ -76,7 +76,7 @@ def adgd_accel(
     _checks.in_range("growth", growth)
     _checks.in_range("max_step_size", max_step_size, ends="(]")
 
-    def init(params: Tree) -> AdGDAccelState:
+    def init(params: ArrayTree) -> AdGDAccelState:
         return AdGDAccelState(
             **_secant.empty_history(params),
             ratio=_tree.scalar_zero(params),
@@ -86,8 +86,11 @@ def adgd_accel(
         )
 
     def update(
-        updates: Tree, state: Any, params: Tree = None, **extra_args: Any
-    ) -> tuple[Tree, AdGDAccelState]:
+        updates: ArrayTree,
+        state: AdGDAccelState,
+        params: ArrayTree | None = None,
+        **extra_args: Any,
+    ) -> tuple[ArrayTree, AdGDAccelState]:
         _checks.update_arguments("adgd_accel", params=params)
         secant = _secant.measure(updates, state, params, extra_args)
         proposal = jnp.minimum(

@@ -9,15 +9,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks, _tree
-from adgd_jax._tree import Scalar, Tree
 from adgd_jax.methods._shared import _adgd_rules, _secant, _steps, _transformation
 from adgd_jax.prox._operator import Operator, check_operator, stationarity
 
-# Momentum loses about 3/t of the step to friction. Restart when the slope gives back under a tenth.
-_LEAST_PULL = 0.3
-_BOLDEST = 0.5
+# Momentum damps the step by about 3/t. Restart when the gradient adds less than a tenth of that.
+_RESTART_THRESHOLD = 0.3
+# The first and largest b.
+_MAX_GROWTH = 0.5
 
 
 class AdProxGDState(NamedTuple):
@@ -26,8 +27,8 @@ class AdProxGDState(NamedTuple):
     count: jax.Array  # type: ignore[assignment]
     step_size: jax.Array
     ratio: jax.Array
-    prev_params: Tree
-    prev_grad: Tree
+    prev_params: ArrayTree
+    prev_grad: ArrayTree
 
 
 class AdProxGDAccelState(NamedTuple):
@@ -48,12 +49,12 @@ class AdProxGDAccelState(NamedTuple):
     momentum_time: jax.Array
     boldness: jax.Array
     penalty_slope: jax.Array
-    prev_params: Tree
-    prev_grad: Tree
+    prev_params: ArrayTree
+    prev_grad: ArrayTree
 
 
 def adproxgd(
-    prox: Operator, init_step_size: Scalar | None = None, *, max_step_size: Scalar | None = None
+    prox: Operator, init_step_size: Numeric | None = None, *, max_step_size: Numeric | None = None
 ) -> optax.GradientTransformationExtraArgs:
     """Proximal gradient descent on f + h, with no step size and no line search.
 
@@ -85,17 +86,19 @@ def adproxgd(
     """
     _check(prox, init_step_size, max_step_size)
 
-    def init(params: Tree) -> AdProxGDState:
+    def init(params: ArrayTree) -> AdProxGDState:
         return AdProxGDState(**_secant.empty_history(params), ratio=_tree.scalar_zero(params))
 
     def update(
-        updates: Tree, state: Any, params: Tree = None, **extra_args: Any
-    ) -> tuple[Tree, AdProxGDState]:
+        updates: ArrayTree, state: AdProxGDState, params: ArrayTree | None = None, **extra_args: Any
+    ) -> tuple[ArrayTree, AdProxGDState]:
         _checks.update_arguments("adproxgd", params=params)
         operator = extra_args.get("prox") or prox
         secant = _secant.measure(updates, state, params, extra_args)
         proposal = _adgd_rules.relaxed(secant, state.step_size, state.ratio, 1.0)
-        step_size = _guarded(operator, proposal, secant, state, init_step_size, max_step_size)
+        step_size = _guarded_step_size(
+            operator, proposal, secant, state, init_step_size, max_step_size
+        )
         ratio = _adgd_rules.next_relaxed_ratio(
             secant, step_size, state.step_size, state.ratio, init_step_size is None
         )
@@ -107,7 +110,7 @@ def adproxgd(
 
 
 def adproxgd_accel(
-    prox: Operator, init_step_size: Scalar | None = None, *, max_step_size: Scalar | None = None
+    prox: Operator, init_step_size: Numeric | None = None, *, max_step_size: Numeric | None = None
 ) -> optax.GradientTransformationExtraArgs:
     """`adproxgd` with momentum and a restart: `minimize`'s default for a non-separable ``prox``.
 
@@ -116,8 +119,8 @@ def adproxgd_accel(
         λ_k = min{(1 + b_k + 1/t_k²) λ_{k−1}, 1/L_k}
         x_{k+1} = prox_{λ_k h}(x_k − λ_k g_k + s·(t_k − 1)/t_{k+1})
 
-    t restarts from 1 when the slope of f + h along s is uphill, or so slight that the iterates only
-    coast: when λ times the downhill slope is below 0.3‖s‖/t. λ may double after a restart, but
+    t restarts from 1 when the slope of f + h along s is uphill, or too slight to sustain the
+    momentum: when λ times the downhill slope is below 0.3‖s‖/t. λ may double after a restart, but
     hardly grows under high momentum, which a step that is too long would throw away. b lets it
     follow a curvature that keeps falling: b starts at its cap of ½, halves whenever 1/L_k binds,
     and otherwise grows by b²/4. The prox comes last, so unlike FISTA's, every point that f is
@@ -128,7 +131,7 @@ def adproxgd_accel(
 
     Args:
         prox: The operator of h, as for `adproxgd`.
-        init_step_size: λ_0. By default, a probing step that changes half the digits of x.
+        init_step_size: λ_0. By default, a probing step of length √ε‖x‖.
         max_step_size: A cap on every λ.
 
     Returns:
@@ -143,32 +146,37 @@ def adproxgd_accel(
     """
     _check(prox, init_step_size, max_step_size)
 
-    def init(params: Tree) -> AdProxGDAccelState:
+    def init(params: ArrayTree) -> AdProxGDAccelState:
         return AdProxGDAccelState(
             **_secant.empty_history(params),
             momentum_time=_tree.scalar_zero(params),
-            boldness=_tree.scalar_zero(params) + _BOLDEST,
+            boldness=_tree.scalar_zero(params) + _MAX_GROWTH,
             penalty_slope=_tree.scalar_zero(params),
         )
 
     def update(
-        updates: Tree, state: Any, params: Tree = None, **extra_args: Any
-    ) -> tuple[Tree, AdProxGDAccelState]:
+        updates: ArrayTree,
+        state: AdProxGDAccelState,
+        params: ArrayTree | None = None,
+        **extra_args: Any,
+    ) -> tuple[ArrayTree, AdProxGDAccelState]:
         _checks.update_arguments("adproxgd_accel", params=params)
         operator = extra_args.get("prox") or prox
         secant = _secant.measure(updates, state, params, extra_args)
         time, s = state.momentum_time, _tree.subtract(params, state.prev_params)
-        room = (1 + state.boldness + _tree.divide(1, time**2)) * state.step_size
+        growth_limit = (1 + state.boldness + _tree.divide(1, time**2)) * state.step_size
         limit = _adgd_rules.curvature_limit(secant, 1.0)
-        proposal = jnp.minimum(jnp.where(time > 0, room, jnp.inf), limit)
-        bolder = jnp.minimum(state.boldness * (1 + state.boldness / 4), _BOLDEST)
-        boldness = jnp.where(limit < room, state.boldness / 2, bolder)
-        step_size = _guarded(operator, proposal, secant, state, init_step_size, max_step_size)
+        proposal = jnp.minimum(jnp.where(time > 0, growth_limit, jnp.inf), limit)
+        increased = jnp.minimum(state.boldness * (1 + state.boldness / 4), _MAX_GROWTH)
+        boldness = jnp.where(limit < growth_limit, state.boldness / 2, increased)
+        step_size = _guarded_step_size(
+            operator, proposal, secant, state, init_step_size, max_step_size
+        )
 
         slope = _tree.divide(_tree.vdot(secant.grad, s), secant.s_norm) + state.penalty_slope
-        pulls = -slope * state.step_size * time >= _LEAST_PULL * secant.s_norm
+        descends = -slope * state.step_size * time >= _RESTART_THRESHOLD * secant.s_norm
         measured = (time > 0) | secant.curved
-        time = jnp.where(secant.curved & pulls, jnp.maximum(time, 1), 1)
+        time = jnp.where(secant.curved & descends, jnp.maximum(time, 1), 1)
         next_time = _steps.next_momentum_time(time)
         forward = _tree.apply(
             lambda x, g, s: x - step_size * g + (time - 1) / next_time * s, params, updates, s
@@ -190,26 +198,28 @@ def adproxgd_accel(
     return _transformation.make(init, update, prox=prox)
 
 
-def _check(prox: Operator, init_step_size: Scalar | None, max_step_size: Scalar | None) -> None:
+def _check(prox: Operator, init_step_size: Numeric | None, max_step_size: Numeric | None) -> None:
     check_operator(prox)
     _checks.in_range("init_step_size", init_step_size)
     _checks.in_range("max_step_size", max_step_size, ends="(]")
 
 
-def _guarded(
+def _guarded_step_size(
     operator: Operator,
     proposal: jax.Array,
     secant: _secant.Secant,
-    state: Any,
-    init_step_size: Scalar | None,
-    max_step_size: Scalar | None,
+    state: _secant.History,
+    init_step_size: Numeric | None,
+    max_step_size: Numeric | None,
 ) -> jax.Array:
     """The guarded step size. A step that moved nothing must grow to move what h leaves free."""
-    pull = functools.partial(stationarity, operator, secant.params, secant.grad)
-    return _secant.guarded_step_size(proposal, secant, state, init_step_size, max_step_size, pull)
+    direction_fn = functools.partial(stationarity, operator, secant.params, secant.grad)
+    return _secant.guarded_step_size(
+        proposal, secant, state, init_step_size, max_step_size, direction_fn
+    )
 
 
-def _step_to(target: Tree, secant: _secant.Secant) -> Tree:
+def _step_to(target: ArrayTree, secant: _secant.Secant) -> ArrayTree:
     """target − x, rounded so that adding it to x does not overshoot, and so cross a bound."""
 
     def of_leaf(x: jax.Array, goal: jax.Array) -> jax.Array:

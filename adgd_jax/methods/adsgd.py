@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks, _tree
-from adgd_jax._tree import Scalar, Tree
 from adgd_jax.methods._shared import _adgd_rules, _oracle, _secant
 
 
@@ -32,26 +32,26 @@ class AdSGDState(NamedTuple):
     count: jax.Array  # type: ignore[assignment]
     step_size: jax.Array
     ratio: jax.Array
-    prev_params: Tree
-    velocity: Tree
+    prev_params: ArrayTree
+    velocity: ArrayTree
     mismatch: jax.Array
     value_evals: jax.Array
     grad_evals: jax.Array
 
     @property
-    def prev_grad(self) -> Tree:
+    def prev_grad(self) -> ArrayTree:
         """Zeros, for `_secant`: the gradient on an earlier batch is of no use, and is not kept."""
         return _tree.zeros_like(self.prev_params)
 
 
 def adsgd(
-    init_step_size: Scalar | None = None,
+    init_step_size: Numeric | None = None,
     *,
-    alpha: Scalar = 1.0,
-    growth: Scalar = 0.02,
-    momentum: Scalar = 0.0,
+    alpha: Numeric = 1.0,
+    growth: Numeric = 0.02,
+    momentum: Numeric = 0.0,
     nesterov: bool = False,
-    max_step_size: Scalar | None = None,
+    max_step_size: Numeric | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Adaptive SGD: AdGD for minibatches, with both gradients of the curvature from one batch.
 
@@ -78,7 +78,7 @@ def adsgd(
     its two gradients disagree, and from then on evaluates both itself, at three a step.
 
     Args:
-        init_step_size: λ_0. By default, a probing step that changes half the digits of x.
+        init_step_size: λ_0. By default, a probing step of length √ε‖x‖.
         alpha: α, positive.
         growth: The factor γ on θ. The step size can rise by about γ/2 a step.
         momentum: In [0, 1), as in ``optax.sgd``. It lengthens the step, so lower α with it.
@@ -112,11 +112,11 @@ def adsgd(
     # An array may be zero now and not later, as under optax.inject_hyperparams.
     has_momentum = not (isinstance(momentum, int | float) and momentum == 0)
 
-    def accumulate(velocity: Tree, grad: Tree) -> Tree:
+    def accumulate(velocity: ArrayTree, grad: ArrayTree) -> ArrayTree:
         return _tree.apply(lambda m, g: momentum * m + g, velocity, grad)
 
-    def init(params: Tree) -> AdSGDState:
-        _oracle.refuse_masked("adsgd", params)
+    def init(params: ArrayTree) -> AdSGDState:
+        _oracle.check_not_masked("adsgd", params)
         history = _secant.empty_history(params)
         del history["prev_grad"]
         return AdSGDState(
@@ -129,8 +129,8 @@ def adsgd(
         )
 
     def update(
-        updates: Tree, state: Any, params: Tree = None, **extra_args: Any
-    ) -> tuple[Tree, AdSGDState]:
+        updates: ArrayTree, state: AdSGDState, params: ArrayTree | None = None, **extra_args: Any
+    ) -> tuple[ArrayTree, AdSGDState]:
         secant, mismatch, evals = _measure(updates, state, params, extra_args)
         # A mismatch has been shrinking the step size, so let the next measurement set it afresh.
         ratio = jnp.where(mismatch & ~state.mismatch, 0, state.ratio)
@@ -162,7 +162,7 @@ def adsgd(
 
 
 def _measure(
-    updates: Tree, state: AdSGDState, params: Tree, extra_args: dict[str, Any]
+    updates: ArrayTree, state: AdSGDState, params: ArrayTree, extra_args: dict[str, Any]
 ) -> tuple[_secant.Secant, jax.Array, jax.Array | int]:
     """The secant on one batch, the new `AdSGDState.mismatch`, and the gradients that it took."""
     curvature_fn = extra_args.get("curvature_fn")
@@ -200,6 +200,6 @@ def _measure(
     return secant, mismatch, evals
 
 
-def _descent_gradient(fun: Callable[[Tree], jax.Array]) -> Callable[[Tree], Tree]:
+def _descent_gradient(fun: Callable[[ArrayTree], jax.Array]) -> Callable[[ArrayTree], ArrayTree]:
     """The gradient of ``fun``, conjugated so that its negative points downhill."""
     return lambda params: optax.tree.conj(jax.grad(fun)(params))

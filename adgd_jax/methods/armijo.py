@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks, _tree
-from adgd_jax._tree import Scalar, Tree
 from adgd_jax.methods._shared import _oracle, _search, _steps, _transformation
 
 
@@ -31,7 +31,7 @@ class ArmijoState(NamedTuple):
 
     count: jax.Array  # type: ignore[assignment]
     value: jax.Array
-    grad: Tree
+    grad: ArrayTree
     value_evals: jax.Array
     grad_evals: jax.Array
     step_size: jax.Array
@@ -51,7 +51,7 @@ class ArmijoAccelState(NamedTuple):
 
     count: jax.Array  # type: ignore[assignment]
     value: jax.Array
-    grad: Tree
+    grad: ArrayTree
     value_evals: jax.Array
     grad_evals: jax.Array
     step_size: jax.Array
@@ -59,16 +59,16 @@ class ArmijoAccelState(NamedTuple):
     calibrated: jax.Array
     log_momentum: jax.Array
     prev_grad_norm: jax.Array
-    prev_params: Tree
-    prev_descent: Tree
+    prev_params: ArrayTree
+    prev_descent: ArrayTree
 
 
 class _Armijo(NamedTuple):
     """The search that both methods make."""
 
-    init_step_size: Scalar | None
-    shrink: Scalar
-    slope_fraction: Scalar
+    init_step_size: Numeric | None
+    shrink: Numeric
+    slope_fraction: Numeric
     max_trials: int | jax.Array
 
     def checked(self) -> "_Armijo":
@@ -79,33 +79,37 @@ class _Armijo(NamedTuple):
         return self
 
     def search(
-        self, oracle: _oracle.Oracle, state: Any, direction: Tree, ample: Scalar
-    ) -> tuple[_search.Found, dict[str, jax.Array]]:
-        """Searches along −direction; a decrease ``ample`` times the required one earns growth."""
+        self,
+        oracle: _oracle.Oracle,
+        state: _search.SearchState,
+        direction: ArrayTree,
+        grow_at: Numeric,
+    ) -> tuple[_search.SearchResult, dict[str, jax.Array]]:
+        """Searches along −direction; η grows after ``grow_at`` times the required decrease."""
         here = oracle.here
 
-        def required(trial: _oracle.Point) -> jax.Array:
+        def required_decrease(trial: _oracle.Point) -> jax.Array:
             slope = _tree.vdot(here.grad, _tree.subtract(trial.params, here.params))
             return (self.slope_fraction * jnp.maximum(-slope, 0)).astype(here.value.dtype)
 
         def attempt(step_size: jax.Array) -> tuple[_oracle.Point, jax.Array]:
             trial = oracle.step(_tree.scale(-step_size, direction))
-            return trial, -oracle.change(here, trial) - required(trial)
+            return trial, -oracle.change(here, trial) - required_decrease(trial)
 
         start = _search.starting_step_size(oracle, state, direction, self.init_step_size)
         found = _search.backtrack(attempt, oracle, start, self.shrink, self.max_trials)
-        needed = required(found.trial)
-        grows = (needed > 0) & (found.margin >= (ample - 1) * needed)
+        required = required_decrease(found.trial)
+        grows = (required > 0) & (found.margin >= (grow_at - 1) * required)
         growth = jnp.where(grows, self.shrink**-0.5, jnp.where(found.accepted, 1, self.shrink))
         probes = self.init_step_size is None
         return found, _search.step_size_fields(oracle, state, found, growth, probes)
 
 
 def armijo(
-    init_step_size: Scalar | None = None,
+    init_step_size: Numeric | None = None,
     *,
-    shrink: Scalar = 0.8,
-    slope_fraction: Scalar = 0.5,
+    shrink: Numeric = 0.8,
+    slope_fraction: Numeric = 0.5,
     max_trials: int = 50,
 ) -> optax.GradientTransformationExtraArgs:
     """Gradient descent with the Armijo-Goldstein backtracking search.
@@ -145,14 +149,14 @@ def armijo(
     """
     rule = _Armijo(init_step_size, shrink, slope_fraction, max_trials).checked()
 
-    def init(params: Tree) -> ArmijoState:
+    def init(params: ArrayTree) -> ArmijoState:
         return ArmijoState(**_search.empty_search("armijo", params))
 
     def update(
-        updates: Tree, state: Any, params: Tree = None, **extra_args: Any
-    ) -> tuple[Tree, ArmijoState]:
-        oracle = _oracle.consult("armijo", updates, params, extra_args)
-        found, fields = rule.search(oracle, state, updates, ample=shrink**-0.5)
+        updates: ArrayTree, state: ArmijoState, params: ArrayTree | None = None, **extra_args: Any
+    ) -> tuple[ArrayTree, ArmijoState]:
+        oracle = _oracle.make_oracle("armijo", updates, params, extra_args)
+        found, fields = rule.search(oracle, state, updates, grow_at=shrink**-0.5)
         there = oracle.choose(found.accepted, found.trial)
         return _oracle.finish(oracle, there, state, found.trials, **fields)
 
@@ -160,10 +164,10 @@ def armijo(
 
 
 def armijo_accel(
-    init_step_size: Scalar | None = None,
+    init_step_size: Numeric | None = None,
     *,
-    shrink: Scalar = 0.8,
-    slope_fraction: Scalar = 0.5,
+    shrink: Numeric = 0.8,
+    slope_fraction: Numeric = 0.5,
     max_trials: int = 50,
 ) -> optax.GradientTransformationExtraArgs:
     """Armijo's search with a momentum that follows the observed rate of convergence.
@@ -197,7 +201,7 @@ def armijo_accel(
     """
     rule = _Armijo(init_step_size, shrink, slope_fraction, max_trials).checked()
 
-    def init(params: Tree) -> ArmijoAccelState:
+    def init(params: ArrayTree) -> ArmijoAccelState:
         return ArmijoAccelState(
             **_search.empty_search("armijo_accel", params),
             log_momentum=_tree.scalar_zero(params),
@@ -207,11 +211,14 @@ def armijo_accel(
         )
 
     def update(
-        updates: Tree, state: Any, params: Tree = None, **extra_args: Any
-    ) -> tuple[Tree, ArmijoAccelState]:
-        oracle = _oracle.consult("armijo_accel", updates, params, extra_args)
+        updates: ArrayTree,
+        state: ArmijoAccelState,
+        params: ArrayTree | None = None,
+        **extra_args: Any,
+    ) -> tuple[ArrayTree, ArmijoAccelState]:
+        oracle = _oracle.make_oracle("armijo_accel", updates, params, extra_args)
         here = oracle.here
-        found, fields = rule.search(oracle, state, updates, ample=1 / shrink)
+        found, fields = rule.search(oracle, state, updates, grow_at=1 / shrink)
         searched = oracle.choose(found.accepted, found.trial)
 
         grad_norm = _tree.norm(here.grad)
@@ -220,14 +227,14 @@ def armijo_accel(
         momentum = jnp.where(grad_norm > 0, jnp.exp(jnp.minimum(log_momentum, 0)), 0)
         descent = _tree.subtract(searched.params, here.params)
         prev_params = _tree.where(state.count == 0, here.params, state.prev_params)
-        ahead = oracle.step(
+        extrapolated = oracle.step(
             _steps.with_momentum(momentum, descent, state.prev_descent, here.params, prev_params)
         )
         # Where ‖g‖ is constant the momentum is 1, and nothing else would damp it.
-        overshot = (grad_norm == state.prev_grad_norm) & (ahead.value > here.value)
+        overshot = (grad_norm == state.prev_grad_norm) & (extrapolated.value > here.value)
         return _oracle.finish(
             oracle,
-            _tree.where(ahead.finite & ~overshot, ahead, searched),
+            _tree.where(extrapolated.finite & ~overshot, extrapolated, searched),
             state,
             found.trials + 1,
             **fields,

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks, _tree
-from adgd_jax._tree import Scalar, Tree
 from adgd_jax.methods._shared import _adgd_rules, _secant, _transformation
 
 # Across a kink in the gradient the rules halve λ. Faster growth than this undoes that, and cycles.
@@ -29,8 +29,8 @@ class BarzilaiBorweinState(NamedTuple):
 
     count: jax.Array  # type: ignore[assignment]
     step_size: jax.Array
-    prev_params: Tree
-    prev_grad: Tree
+    prev_params: ArrayTree
+    prev_grad: ArrayTree
 
 
 def _rule(secant: _secant.Secant, state: BarzilaiBorweinState, variant: str) -> jax.Array:
@@ -43,18 +43,18 @@ def _rule(secant: _secant.Secant, state: BarzilaiBorweinState, variant: str) -> 
     )
     cosine = jnp.where(cosine > 0, cosine, 1)
     step_size = secant.inverse_curvature * (1 / cosine if variant == "long" else cosine)
-    # A clipped gradient keeps its length, and y is then rounding or a mere turn.
-    length, before = _tree.distances((secant.grad, None), (state.prev_grad, None))
-    clipped = jnp.abs(length - before) <= 4 * _tree.epsilon(secant.grad) * length
-    cautious = jnp.minimum(_FLAT_GROWTH * state.step_size, _adgd_rules.curvature_limit(secant, 1.0))
-    return jnp.where(secant.curved & ~clipped, step_size, cautious)
+    # A clipped gradient keeps its length, and y is then only rounding or a change of direction.
+    grad_norm, prev_norm = _tree.distances((secant.grad, None), (state.prev_grad, None))
+    clipped = jnp.abs(grad_norm - prev_norm) <= 4 * _tree.epsilon(secant.grad) * grad_norm
+    fallback = jnp.minimum(_FLAT_GROWTH * state.step_size, _adgd_rules.curvature_limit(secant, 1.0))
+    return jnp.where(secant.curved & ~clipped, step_size, fallback)
 
 
 def barzilai_borwein(
-    init_step_size: Scalar | None = None,
+    init_step_size: Numeric | None = None,
     *,
     variant: str = "long",
-    max_step_size: Scalar | None = None,
+    max_step_size: Numeric | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Gradient descent with the step size that best fits the last change of gradient.
 
@@ -71,7 +71,7 @@ def barzilai_borwein(
     a quarter, up to ‖s‖/‖y‖. The other guards are those of `adgd`.
 
     Args:
-        init_step_size: λ_0. By default, a probing step that changes half the digits of x.
+        init_step_size: λ_0. By default, a probing step of length √ε‖x‖.
         variant: ``"long"`` or ``"short"``.
         max_step_size: A cap on every λ.
 
@@ -89,12 +89,15 @@ def barzilai_borwein(
     _checks.in_range("max_step_size", max_step_size, ends="(]")
     _checks.one_of("variant", variant, ("long", "short"))
 
-    def init(params: Tree) -> BarzilaiBorweinState:
+    def init(params: ArrayTree) -> BarzilaiBorweinState:
         return BarzilaiBorweinState(**_secant.empty_history(params))
 
     def update(
-        updates: Tree, state: Any, params: Tree = None, **extra_args: Any
-    ) -> tuple[Tree, BarzilaiBorweinState]:
+        updates: ArrayTree,
+        state: BarzilaiBorweinState,
+        params: ArrayTree | None = None,
+        **extra_args: Any,
+    ) -> tuple[ArrayTree, BarzilaiBorweinState]:
         _checks.update_arguments("barzilai_borwein", params=params)
         secant = _secant.measure(updates, state, params, extra_args)
         step_size = _secant.guarded_step_size(

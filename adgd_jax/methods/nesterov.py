@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks, _tree
-from adgd_jax._tree import Scalar, Tree
 from adgd_jax.methods._shared import _oracle, _search, _secant, _steps, _transformation
 
 
@@ -29,8 +29,8 @@ class NesterovState(NamedTuple):
     count: jax.Array  # type: ignore[assignment]
     step_size: jax.Array
     momentum_time: jax.Array
-    prev_params: Tree
-    prev_descent: Tree
+    prev_params: ArrayTree
+    prev_descent: ArrayTree
 
 
 class NesterovLinesearchState(NamedTuple):
@@ -43,18 +43,18 @@ class NesterovLinesearchState(NamedTuple):
 
     count: jax.Array  # type: ignore[assignment]
     value: jax.Array
-    grad: Tree
+    grad: ArrayTree
     value_evals: jax.Array
     grad_evals: jax.Array
     step_size: jax.Array
     next_step_size: jax.Array
     calibrated: jax.Array
     total_weight: jax.Array
-    lead: Tree
+    lead: ArrayTree
 
 
 def nesterov(
-    learning_rate: Scalar | optax.Schedule, *, strong_convexity: Scalar = 0.0
+    learning_rate: Numeric | optax.Schedule, *, strong_convexity: Numeric = 0.0
 ) -> optax.GradientTransformationExtraArgs:
     """Nesterov's accelerated gradient method, a baseline that needs its step size.
 
@@ -88,7 +88,7 @@ def nesterov(
         _checks.in_range("learning_rate", learning_rate)
     _checks.in_range("strong_convexity", strong_convexity, ends="[)")
 
-    def init(params: Tree) -> NesterovState:
+    def init(params: ArrayTree) -> NesterovState:
         _checks.floating_leaves(params)
         return NesterovState(
             count=jnp.zeros((), jnp.int32),
@@ -99,8 +99,8 @@ def nesterov(
         )
 
     def update(
-        updates: Tree, state: Any, params: Tree = None, **extra_args: Any
-    ) -> tuple[Tree, NesterovState]:
+        updates: ArrayTree, state: NesterovState, params: ArrayTree | None = None, **extra_args: Any
+    ) -> tuple[ArrayTree, NesterovState]:
         _checks.update_arguments("nesterov", params=params)
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         step_size = jnp.asarray(rate).astype(state.step_size.dtype)
@@ -113,7 +113,7 @@ def nesterov(
         usable = _tree.every(jnp.isfinite, (descent, params)) & _secant.value_is_finite(extra_args)
         prev_params = _tree.where(state.count == 0, params, state.prev_params)
         step = _steps.with_momentum(momentum, descent, state.prev_descent, params, prev_params)
-        updates, history = _secant.step_or_retreat(step, params, usable, state)
+        updates, history = _secant.step_or_backtrack(step, params, usable, state)
         return updates, NesterovState(
             **history,
             step_size=step_size,
@@ -125,7 +125,7 @@ def nesterov(
 
 
 def nesterov_linesearch(
-    init_step_size: Scalar | None = None, *, max_trials: int = 30
+    init_step_size: Numeric | None = None, *, max_trials: int = 30
 ) -> optax.GradientTransformationExtraArgs:
     """Nesterov's accelerated method of 2013, which searches for its step size.
 
@@ -159,7 +159,7 @@ def nesterov_linesearch(
     _checks.in_range("max_trials", max_trials, 1, ends="[)")
     first_trial = None if init_step_size is None else 2 * init_step_size
 
-    def init(params: Tree) -> NesterovLinesearchState:
+    def init(params: ArrayTree) -> NesterovLinesearchState:
         return NesterovLinesearchState(
             **_search.empty_search("nesterov_linesearch", params),
             total_weight=_tree.scalar_zero(params),
@@ -167,9 +167,12 @@ def nesterov_linesearch(
         )
 
     def update(
-        updates: Tree, state: Any, params: Tree = None, **extra_args: Any
-    ) -> tuple[Tree, NesterovLinesearchState]:
-        oracle = _oracle.consult("nesterov_linesearch", updates, params, extra_args)
+        updates: ArrayTree,
+        state: NesterovLinesearchState,
+        params: ArrayTree | None = None,
+        **extra_args: Any,
+    ) -> tuple[ArrayTree, NesterovLinesearchState]:
+        oracle = _oracle.make_oracle("nesterov_linesearch", updates, params, extra_args)
         here, total = oracle.here, state.total_weight
 
         def weight(step_size: jax.Array) -> jax.Array:
@@ -177,9 +180,9 @@ def nesterov_linesearch(
 
         def attempt(step_size: jax.Array) -> tuple[_oracle.Point, jax.Array]:
             a = weight(step_size)
-            middle = oracle.step(_tree.scale(_tree.divide(a, total + a), state.lead))
-            trial = oracle.step(_tree.scale(-step_size, middle.grad), middle.params)
-            return trial, _margin(oracle, middle, trial, step_size)
+            extrapolated = oracle.step(_tree.scale(_tree.divide(a, total + a), state.lead))
+            trial = oracle.step(_tree.scale(-step_size, extrapolated.grad), extrapolated.params)
+            return trial, _margin(oracle, extrapolated, trial, step_size)
 
         start = _search.starting_step_size(oracle, state, here.grad, first_trial)
         found = _search.backtrack(attempt, oracle, start, 0.5, max_trials)
@@ -207,11 +210,11 @@ def nesterov_linesearch(
 
 
 def _margin(
-    oracle: _oracle.Oracle, middle: _oracle.Point, trial: _oracle.Point, step_size: jax.Array
+    oracle: _oracle.Oracle, extrapolated: _oracle.Point, trial: _oracle.Point, step_size: jax.Array
 ) -> jax.Array:
     """The margin of the test, as λ⟨∇f(x⁺), ∇f(w) − ∇f(x⁺)⟩: exactly 0 if nothing moved."""
-    fall = _tree.scale(step_size, _tree.subtract(middle.grad, trial.grad))
-    concave = _tree.vdot(middle.grad, fall) < 0
-    change = oracle.change(middle, trial)
-    margin = jnp.where(concave, -change, _tree.vdot(trial.grad, fall))
-    return jnp.where(jnp.isfinite(change) & jnp.isfinite(middle.value), margin, -jnp.inf)
+    step_change = _tree.scale(step_size, _tree.subtract(extrapolated.grad, trial.grad))
+    concave = _tree.vdot(extrapolated.grad, step_change) < 0
+    change = oracle.change(extrapolated, trial)
+    margin = jnp.where(concave, -change, _tree.vdot(trial.grad, step_change))
+    return jnp.where(jnp.isfinite(change) & jnp.isfinite(extrapolated.value), margin, -jnp.inf)

@@ -1,6 +1,6 @@
 """Objectives to minimise, each with a start, its data and whatever constants are known.
 
-Every factory returns a :class:`Problem`, which a solver takes as
+Every factory returns a `Problem`, which a solver takes as
 ``minimize(problem.fun, problem.x0, args=problem.args)``.
 """
 

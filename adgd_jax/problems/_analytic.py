@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from adgd_jax import _checks
 from adgd_jax.problems import _inputs
 from adgd_jax.problems._problem import Problem
 
@@ -33,7 +34,7 @@ def quadratic(hessian: Any, linear: Any) -> Problem:
     """
     h, c = _coefficients(hessian, "linear", linear)
     x0 = jnp.zeros(c.shape, c.dtype)
-    if _inputs.is_traced(h) or _inputs.is_traced(c):
+    if _checks.is_traced(h) or _checks.is_traced(c):
         return Problem(quadratic_objective, x0, (h, c))
 
     @functools.cache
@@ -71,7 +72,7 @@ def cubic(gradient: Any, hessian: Any, strength: ArrayLike) -> Problem:
 
     Args:
         gradient: g.
-        hessian: H, as in :func:`quadratic`.
+        hessian: H, as in `quadratic`.
         strength: M, at least 0. It may be traced.
 
     Examples:
@@ -132,7 +133,7 @@ def worst_case_quadratic(size: int, smoothness: float, strong_convexity: float) 
         _inputs.coefficient("strong_convexity", strong_convexity, dtype, positive=True),
     )
     upper, lower = _inputs.plain(smoothness), _inputs.plain(strong_convexity)
-    if not _inputs.is_traced(upper - lower) and upper < lower:
+    if not _checks.is_traced(upper - lower) and upper < lower:
         raise ValueError(f"`strong_convexity` ({lower}) must not exceed `smoothness` ({upper}).")
     gamma = _optimal_rate(upper, lower)
     return Problem(

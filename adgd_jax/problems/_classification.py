@@ -48,7 +48,7 @@ def squared_hinge(
 
     f(x) = mean ½ max(0, 1 − b aᵀx)² + (l2/2)‖x‖².
 
-    ``smoothness`` is ‖A‖²/n + l2. The arguments and the rest are as in :func:`logistic`.
+    ``smoothness`` is ‖A‖²/n + l2. The arguments and the rest are as in `logistic`.
 
     Examples:
         >>> from adgd_jax import problems
@@ -74,7 +74,7 @@ def smoothed_hinge(
     z = 1 − γ, and 1 − z − γ/2 below that.
 
     γ is ``smoothing``, which is positive and may be traced. ``smoothness`` is ‖A‖²/(γn) + l2 and
-    ``args`` is ``(A, b, l2, γ)``. The other arguments and the rest are as in :func:`logistic`.
+    ``args`` is ``(A, b, l2, γ)``. The other arguments and the rest are as in `logistic`.
 
     Examples:
         >>> from adgd_jax import problems

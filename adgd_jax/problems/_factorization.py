@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from adgd_jax import _checks
 from adgd_jax.problems import _inputs, _matrix, _spectrum
 from adgd_jax.problems._matrix import Matrix, Storage
 from adgd_jax.problems._problem import Problem
@@ -28,7 +29,7 @@ def matrix_factorization(
         ratings: A: a NumPy or JAX array, or any SciPy sparse matrix or array.
         rank: The number of columns of U and of V.
         seed: Fixes the start, whatever the dtype.
-        storage: As in :func:`logistic`.
+        storage: As in `logistic`.
 
     Examples:
         >>> from adgd_jax import problems
@@ -43,7 +44,7 @@ def matrix_factorization(
     rng = np.random.default_rng(seed)
     x0 = tuple(jnp.asarray(rng.standard_normal((n, rank)), matrix.dtype) for n in matrix.shape)
     stored = _matrix.store(matrix, storage)
-    if _inputs.is_traced(matrix):
+    if _checks.is_traced(matrix):
         return Problem(factorization_objective, x0, (stored, jnp.sum(matrix**2)))
     total = float((_matrix.to_host(stored) ** 2).sum())
 

@@ -6,11 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
-
-def is_traced(value: Any) -> bool:
-    """Whether the value is unknown until a transformed function runs."""
-    return isinstance(value, jax.core.Tracer)
+from adgd_jax._checks import is_traced
 
 
 def is_sparse(value: Any) -> bool:
@@ -27,7 +25,7 @@ def as_array(value: Any) -> Any:
     return value if isinstance(value, jax.Array) else np.asarray(value)
 
 
-def float_dtype(name: str, dtype: Any) -> np.dtype:
+def float_dtype(name: str, dtype: DTypeLike) -> np.dtype:
     """The dtype to compute in: float32 for floats up to that width, else JAX's default."""
     if jnp.issubdtype(dtype, jnp.floating) and jnp.finfo(dtype).bits <= 32:
         return np.dtype(np.float32)
@@ -60,7 +58,9 @@ def check_shape(name: str, actual: tuple[int, ...], expected: tuple[int | None, 
         raise ValueError(f"`{name}` is empty: its shape is {actual}.")
 
 
-def real_array(name: str, value: Any, shape: tuple[int | None, ...], dtype: Any = None) -> Any:
+def real_array(
+    name: str, value: Any, shape: tuple[int | None, ...], dtype: DTypeLike | None = None
+) -> Any:
     """A finite NumPy or JAX array of that shape, in ``dtype`` or else in the one that suits it."""
     array = as_array(value)
     own_dtype = float_dtype(name, array.dtype)
@@ -71,14 +71,16 @@ def real_array(name: str, value: Any, shape: tuple[int | None, ...], dtype: Any 
     return array
 
 
-def to_device(array: Any, dtype: Any = None) -> jax.Array:
+def to_device(array: Any, dtype: DTypeLike | None = None) -> jax.Array:
     """A JAX array, which is concrete if the input is, even while a function is being traced."""
     with jax.ensure_compile_time_eval():
         # On a CPU, JAX may share a NumPy array's memory, which the caller is free to overwrite.
         return jnp.array(array, dtype, copy=not isinstance(array, jax.Array))
 
 
-def coefficient(name: str, value: Any, dtype: Any, *, positive: bool = False) -> jax.Array:
+def coefficient(
+    name: str, value: Any, dtype: DTypeLike | None, *, positive: bool = False
+) -> jax.Array:
     """A finite scalar that is at least zero, or above zero if ``positive``."""
     scalar = real_array(name, value, (), dtype)
     if not is_traced(scalar) and (float(scalar) <= 0 if positive else float(scalar) < 0):
@@ -98,7 +100,7 @@ def check_count(name: str, value: Any, minimum: int) -> None:
         raise ValueError(f"`{name}` must be an integer of at least {minimum}, but is {value!r}.")
 
 
-def signs(labels: Any, count: int, dtype: Any) -> jax.Array:
+def signs(labels: Any, count: int, dtype: DTypeLike) -> jax.Array:
     """Maps ``count`` labels of two classes to −1 for the lesser and +1 for the greater."""
     labels = as_array(labels)
     check_shape("labels", labels.shape, (count,))

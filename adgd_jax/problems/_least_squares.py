@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from adgd_jax import _checks
 from adgd_jax.problems import _inputs, _matrix, _spectrum
 from adgd_jax.problems._matrix import Matrix, Storage
 from adgd_jax.problems._problem import Problem
@@ -25,7 +26,7 @@ def least_squares(matrix: Any, targets: Any, *, storage: Storage = "auto") -> Pr
     Args:
         matrix: A: a NumPy or JAX array, or any SciPy sparse matrix or array.
         targets: b, with an entry for each row.
-        storage: As in :func:`logistic`.
+        storage: As in `logistic`.
 
     Examples:
         >>> from adgd_jax import problems
@@ -39,7 +40,7 @@ def least_squares(matrix: Any, targets: Any, *, storage: Storage = "auto") -> Pr
     stored = _matrix.store(matrix, storage)
     x0 = jnp.zeros(columns, matrix.dtype)
     smoothness = functools.partial(_spectrum.squared_norm, stored)
-    if isinstance(stored, SparseMatrix) or _matrix.is_traced(stored) or _inputs.is_traced(b):
+    if isinstance(stored, SparseMatrix) or _checks.is_traced(stored) or _checks.is_traced(b):
         return Problem(least_squares_objective, x0, (stored, b), smoothness=smoothness)
 
     @functools.cache
@@ -63,7 +64,7 @@ def least_squares(matrix: Any, targets: Any, *, storage: Storage = "auto") -> Pr
 def random_least_squares(sigma: float, size: int = 100, seed: int = 0) -> Problem:
     """The least-squares family of Gao, Chu, Ye and Udell, "Gradient methods with online scaling".
 
-    :func:`least_squares` with the square matrix A = CDCᵀ + σI. The entries of C are normal with
+    `least_squares` with the square matrix A = CDCᵀ + σI. The entries of C are normal with
     deviation 0.01; those of b and of the diagonal D are uniform on [0, 1].
 
     Args:

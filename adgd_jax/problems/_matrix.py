@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from adgd_jax import _checks
 from adgd_jax.problems import _inputs, _sparse
 from adgd_jax.problems._sparse import SparseMatrix
 
@@ -68,7 +69,7 @@ def store(matrix: Any, storage: Storage) -> Matrix:
                 if rows > columns
                 else _inputs.to_device(array)
             )
-    if _inputs.is_traced(matrix):
+    if _checks.is_traced(matrix):
         raise ValueError("A traced matrix cannot be stored sparse: build the problem outside jit.")
     return _sparse.from_scipy(scipy.sparse.csr_array(matrix))
 
@@ -86,11 +87,6 @@ def compose(
     array, axis = (matrix.array, 0) if isinstance(matrix, Transposed) else (matrix, 1)
     # Accelerators round the factors of a float32 product further, unless told not to.
     return outer(jnp.tensordot(array, x, (axis, 0), precision="highest"), *extra)
-
-
-def is_traced(matrix: Matrix) -> bool:
-    """Whether a stored matrix is unknown until a transformed function runs."""
-    return any(map(_inputs.is_traced, jax.tree.leaves(matrix)))
 
 
 def to_host(matrix: Matrix) -> Any:

@@ -2,9 +2,9 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
+from chex import ArrayTree, Numeric
 
 
 class Problem:
@@ -31,13 +31,13 @@ class Problem:
     def __init__(
         self,
         fun: Callable[..., jax.Array],
-        x0: Any,
-        args: tuple[Any, ...] = (),
+        x0: ArrayTree,
+        args: tuple[ArrayTree, ...] = (),
         *,
-        smoothness: Callable[[], Any] = lambda: None,
-        strong_convexity: Callable[[], Any] = lambda: None,
-        optimal_value: Callable[[], Any] = lambda: None,
-        minimizer: Callable[[], Any] = lambda: None,
+        smoothness: Callable[[], Numeric | None] = lambda: None,
+        strong_convexity: Callable[[], Numeric | None] = lambda: None,
+        optimal_value: Callable[[], Numeric | None] = lambda: None,
+        minimizer: Callable[[], ArrayTree | None] = lambda: None,
     ) -> None:
         self.fun = fun
         self.x0 = x0
@@ -48,22 +48,22 @@ class Problem:
         self._minimizer = minimizer
 
     @functools.cached_property
-    def smoothness(self) -> Any:
+    def smoothness(self) -> Numeric:
         """L, a Lipschitz constant of the gradient of the whole objective, penalty included."""
         return _evaluate(self._smoothness)
 
     @functools.cached_property
-    def strong_convexity(self) -> Any:
-        """μ ≥ 0, a lower bound on the Hessian's eigenvalues. Zero promises convexity alone."""
+    def strong_convexity(self) -> Numeric:
+        """μ ≥ 0, a lower bound on the Hessian's eigenvalues. Zero means convex, and no more."""
         return _evaluate(self._strong_convexity)
 
     @functools.cached_property
-    def optimal_value(self) -> Any:
+    def optimal_value(self) -> Numeric:
         """f*, the least value of the objective."""
         return _evaluate(self._optimal_value)
 
     @functools.cached_property
-    def minimizer(self) -> Any:
+    def minimizer(self) -> ArrayTree:
         """A point, shaped like ``x0``, at which the objective takes its least value."""
         return _evaluate(self._minimizer)
 
@@ -72,7 +72,7 @@ class Problem:
         return f"Problem(fun={getattr(self.fun, '__name__', self.fun)}, x0={x0})"
 
 
-def _evaluate(constant: Callable[[], Any]) -> Any:
+def _evaluate(constant: Callable[[], ArrayTree]) -> ArrayTree:
     """Computes eagerly, so that a constant first read under ``jit`` does not cache a tracer."""
     with jax.ensure_compile_time_eval():
         return constant()

@@ -3,7 +3,7 @@
 Each row is cut into chunks of one size, and its last chunk is padded with zeros. A product is then
 a gather, a sum within each chunk, and a scatter of one number a chunk. Reverse-mode autodiff would
 turn the gather into a scatter of one number an *entry*, so Aᵀ is stored too, and
-:func:`compose` tells JAX to use it.
+`compose` tells JAX to use it.
 """
 
 import dataclasses

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from adgd_jax import _checks
 from adgd_jax.problems import _inputs, _matrix
 from adgd_jax.problems._matrix import Matrix
 
@@ -30,7 +31,7 @@ def truncated_svd(stored: Matrix, rank: int) -> tuple[np.ndarray, np.ndarray, np
 
 def squared_norm(stored: Matrix) -> Any:
     """‖A‖², the square of the largest singular value."""
-    if _matrix.is_traced(stored):
+    if _checks.is_traced(stored):
         (array,) = jax.tree.leaves(stored)  # Only a dense matrix can be traced.
         return jnp.linalg.norm(array, 2) ** 2
     _, (norm,), _ = truncated_svd(stored, 1)

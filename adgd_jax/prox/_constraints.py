@@ -1,19 +1,18 @@
 """Constraints. Their proximal operators are projections, which come from optax."""
 
 import itertools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks, _sharding, _tree
-from adgd_jax._tree import Scalar, Tree
 from adgd_jax.prox._operator import Mask, Operator, Rules, as_arrays, make, spread
 
 
-def box(lower: Any, upper: Any, *, mask: Mask = None) -> Operator:
+def box(lower: ArrayTree | None, upper: ArrayTree | None, *, mask: Mask = None) -> Operator:
     """The constraint lower ≤ x ≤ upper.
 
     Args:
@@ -37,7 +36,7 @@ def nonnegative(*, mask: Mask = None) -> Operator:
     return box(0.0, None, mask=mask)
 
 
-def l2_ball(radius: Scalar = 1.0, *, mask: Mask = None) -> Operator:
+def l2_ball(radius: Numeric = 1.0, *, mask: Mask = None) -> Operator:
     """The constraint ‖x‖₂ ≤ radius, over all the chosen leaves together.
 
     Args:
@@ -48,7 +47,7 @@ def l2_ball(radius: Scalar = 1.0, *, mask: Mask = None) -> Operator:
     return make(_BALL, (radius,), mask)
 
 
-def simplex(total: Scalar = 1.0, *, mask: Mask = None) -> Operator:
+def simplex(total: Numeric = 1.0, *, mask: Mask = None) -> Operator:
     """The constraint x ≥ 0 and Σx = total, over all the chosen leaves together.
 
     Args:
@@ -59,7 +58,7 @@ def simplex(total: Scalar = 1.0, *, mask: Mask = None) -> Operator:
     return make(_SIMPLEX, (total,), mask)
 
 
-def _check_order(lower: Any, upper: Any) -> None:
+def _check_order(lower: ArrayTree, upper: ArrayTree) -> None:
     """Checks lower ≤ upper, where either may hold one bound for a whole subtree of the other."""
     if not jax.tree_util.all_leaves([lower]) and not jax.tree_util.all_leaves([upper]):
         jax.tree.map(_check_order, lower, upper)
@@ -69,55 +68,57 @@ def _check_order(lower: Any, upper: Any) -> None:
             raise ValueError(f"The lower bound {low} must not be above the upper bound {high}.")
 
 
-def _real(params: Tree) -> Tree:
+def _real(params: ArrayTree) -> ArrayTree:
     if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(params)):
         raise TypeError("Complex numbers have no order: leave such leaves out with mask=.")
     return params
 
 
-def _box(params: Tree, step_size: Scalar, lower: Any, upper: Any) -> Tree:
+def _box(params: ArrayTree, step_size: Numeric, lower: ArrayTree, upper: ArrayTree) -> ArrayTree:
     lower, upper = spread(lower, _real(params)), spread(upper, params)
     inside = optax.projections.projection_box(params, lower, upper)
-    # Traced bounds that cross could not be refused: an empty box has no point to offer.
+    # Traced bounds that cross cannot raise an error: the projection onto an empty box is NaN.
     return jax.tree.map(lambda x, lo, hi: jnp.where(lo <= hi, x, jnp.nan), inside, lower, upper)
 
 
-def _box_stationarity(params: Tree, grad: Tree, lower: Any, upper: Any) -> Tree:
+def _box_stationarity(
+    params: ArrayTree, grad: ArrayTree, lower: ArrayTree, upper: ArrayTree
+) -> ArrayTree:
     def of_leaf(x: jax.Array, g: jax.Array, lo: jax.Array, hi: jax.Array) -> jax.Array:
         return jnp.where(((x <= lo) & (g > 0)) | ((x >= hi) & (g < 0)), 0, g)
 
     return jax.tree.map(of_leaf, params, grad, spread(lower, params), spread(upper, params))
 
 
-def _l2_ball(params: Tree, step_size: Scalar, radius: Scalar) -> Tree:
+def _l2_ball(params: ArrayTree, step_size: Numeric, radius: Numeric) -> ArrayTree:
     # optax's projection squares the entries, which overflows after a long step.
     length = _tree.norm(params)
     return _tree.scale(jnp.where(length > radius, _tree.divide(radius, length), 1), params)
 
 
-def _l2_ball_stationarity(params: Tree, grad: Tree, radius: Scalar) -> Tree:
+def _l2_ball_stationarity(params: ArrayTree, grad: ArrayTree, radius: Numeric) -> ArrayTree:
     length = _tree.norm(params)
     normal = _tree.scale(_tree.divide(1, length), params)
-    on_sphere = length >= (1 - _tree.epsilon(params) ** 0.75) * radius
+    on_sphere = length >= (1 - _tree.rounding(_tree.epsilon(params))) * radius
     outward = jnp.where(on_sphere, jnp.maximum(-_tree.vdot(normal, grad), 0), 0)
     return _tree.add_scaled(grad, outward, normal)
 
 
-def _simplex(params: Tree, step_size: Scalar, total: Scalar) -> Tree:
+def _simplex(params: ArrayTree, step_size: Numeric, total: Numeric) -> ArrayTree:
     # A common shift leaves the projection as it is, and this one keeps its digits.
     top = jax.lax.stop_gradient(optax.tree.max(_real(params)))
     shifted = _sharding.gather(jax.tree.map(lambda x: x - top, params))
     return _sharding.scatter(optax.projections.projection_simplex(shifted, total), params)
 
 
-def _simplex_stationarity(params: Tree, grad: Tree, total: Scalar) -> Tree:
-    """g less the multiplier ν of the sum, where an entry at zero counts only if it wants to grow.
+def _simplex_stationarity(params: ArrayTree, grad: ArrayTree, total: Numeric) -> ArrayTree:
+    """g less the multiplier ν of the sum, where an entry at zero counts only if descent raises it.
 
     ν is the mean of g over the entries that count. Starting from all of them and dropping those
     that do not, it falls to its true value in a few rounds.
     """
 
-    def counts(level: jax.Array) -> Tree:
+    def counts(level: jax.Array) -> ArrayTree:
         return jax.tree.map(lambda x, g: ((x > 0) | (g < level)).astype(g.dtype), params, grad)
 
     def mean(level: jax.Array) -> jax.Array:

@@ -2,16 +2,17 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree, Numeric
 
 from adgd_jax import _tree
-from adgd_jax._tree import Scalar, Tree
 
-Mask = Any
+# A tree of booleans, or a function from the params to one.
+Mask: TypeAlias = ArrayTree | Callable[[ArrayTree], ArrayTree] | None
 
 
 class Rules(NamedTuple):
@@ -26,9 +27,9 @@ class Rules(NamedTuple):
         signed: Whether its parameters may be negative.
     """
 
-    prox: Callable[..., Tree]
+    prox: Callable[..., ArrayTree]
     penalty: Callable[..., Any] | None = None
-    stationarity: Callable[..., Tree] | None = None
+    stationarity: Callable[..., ArrayTree] | None = None
     signed: bool = False
 
 
@@ -40,26 +41,26 @@ class Operator:
     Make one with a factory of `adgd_jax.prox`. Its public interface is `apply` and `penalty`.
     """
 
-    _parameters: tuple[Any, ...]
+    _parameters: tuple[ArrayTree, ...]
     _rules: Rules = dataclasses.field(metadata={"static": True})
     _mask: Any = dataclasses.field(metadata={"static": True})
 
-    def apply(self, params: Tree, step_size: Scalar = 1.0) -> Tree:
+    def apply(self, params: ArrayTree, step_size: Numeric = 1.0) -> ArrayTree:
         """The proximal point argmin_z h(z) + ‖z − params‖²/(2·step_size)."""
         inside = self._rules.prox(self._select(params), step_size, *self._parameters)
         return _tree.cast_like(merge(inside, params), params)
 
-    def penalty(self, params: Tree) -> jax.Array:
+    def penalty(self, params: ArrayTree) -> jax.Array:
         """h(params). For a constraint it is zero: feasibility is not checked."""
         value = _tree.scalar_zero(params)
         if self._rules.penalty is not None:
             value = jnp.asarray(self._rules.penalty(self._select(params), *self._parameters))
         if self._rules.signed:
             return value
-        # A traced strength could not be refused, so it must not give a plausible solution.
+        # A negative strength that is traced cannot raise an error, so it gives NaN.
         return jnp.where(_tree.every(lambda x: x >= 0, self._parameters), value, jnp.nan)
 
-    def _select(self, tree: Tree) -> Tree:
+    def _select(self, tree: ArrayTree) -> ArrayTree:
         """``tree`` in at least float32, with ``None`` for the leaves that h does not apply to."""
         if self._mask is None:
             return _tree.widen(tree)
@@ -74,7 +75,7 @@ class Operator:
         return f"Operator({self._rules.prox.__name__.strip('_')}, {self._parameters!r})"
 
 
-def make(rules: Rules, parameters: tuple[Any, ...], mask: Mask) -> Operator:
+def make(rules: Rules, parameters: tuple[ArrayTree, ...], mask: Mask) -> Operator:
     """An operator, with its mask in a form that ``jax.jit`` can hash."""
     if mask is not None and not callable(mask):
         leaves, structure = jax.tree.flatten(mask)
@@ -88,7 +89,7 @@ def make(rules: Rules, parameters: tuple[Any, ...], mask: Mask) -> Operator:
 
 
 def custom(
-    prox: Callable[..., Tree],
+    prox: Callable[..., ArrayTree],
     penalty: Callable[..., Any] | None = None,
     *,
     args: tuple[Any, ...] = (),
@@ -115,7 +116,7 @@ def custom(
     return make(Rules(prox, penalty, signed=True), tuple(args), mask)
 
 
-def check_operator(prox: Any) -> None:
+def check_operator(prox: object) -> None:
     """Checks that ``prox`` is an `Operator`."""
     if not isinstance(prox, Operator):
         raise TypeError(
@@ -129,7 +130,7 @@ def is_constraint(operator: Operator) -> bool:
     return operator._rules.penalty is None
 
 
-def stationarity(operator: Operator, params: Tree, grad: Tree) -> Tree:
+def stationarity(operator: Operator, params: ArrayTree, grad: ArrayTree) -> ArrayTree:
     """The element of least norm in ∇f(x) + ∂h(x): zero exactly at a minimiser of f + h.
 
     It depends on no step size, so that none can make it look small.
@@ -142,34 +143,36 @@ def stationarity(operator: Operator, params: Tree, grad: Tree) -> Tree:
     return merge(inside, _tree.widen(grad))
 
 
-def _gradient_mapping(operator: Operator, params: Tree, grad: Tree) -> Tree:
+def _gradient_mapping(operator: Operator, params: ArrayTree, grad: ArrayTree) -> ArrayTree:
     """(x − prox(x − tg))/t, which grows to the element of least norm as t falls to zero.
 
-    t is as small as rounding allows: the one that moves x by a share ε^¼ of its length.
+    t is as small as rounding allows: the one that moves x by ε^¼‖x‖.
     """
     x, g = _tree.widen(params), _tree.widen(grad)
     tiny = float(jnp.finfo(_tree.scalar_dtype(x)).tiny) ** 0.5
-    reach = jnp.maximum(_tree.epsilon(x) ** 0.25 * _tree.norm(operator._select(x)), tiny)
+    distance = jnp.maximum(_tree.epsilon(x) ** 0.25 * _tree.norm(operator._select(x)), tiny)
 
-    def at(force: jax.Array) -> tuple[jax.Array, Tree]:
-        t = jnp.clip(reach / force, tiny**1.8, tiny**-1.8)
+    def mapping_at(slope: jax.Array) -> tuple[jax.Array, ArrayTree]:
+        t = jnp.clip(distance / slope, tiny**1.8, tiny**-1.8)
         moved = _tree.subtract(x, operator.apply(_tree.add_scaled(x, -t, g), t))
-        return force, _tree.cast_like(_tree.scale(1 / t, moved), x)
+        return slope, _tree.cast_like(_tree.scale(1 / t, moved), x)
 
-    # h may pull harder than f does, and so move x further than was meant.
-    def pull(found: tuple[jax.Array, Tree]) -> jax.Array:
+    # The subgradient of h may exceed the gradient of f, and so move x further than was meant.
+    def mapping_norm(found: tuple[jax.Array, ArrayTree]) -> jax.Array:
         return _tree.norm(operator._select(found[1]))
 
-    first = at(jnp.maximum(_tree.norm(operator._select(g)), tiny))
+    first = mapping_at(jnp.maximum(_tree.norm(operator._select(g)), tiny))
     return jax.lax.while_loop(
-        lambda found: pull(found) > 1.5 * found[0], lambda found: at(pull(found)), first
+        lambda found: mapping_norm(found) > 1.5 * found[0],
+        lambda found: mapping_at(mapping_norm(found)),
+        first,
     )[1]
 
 
-def spread(parameter: Any, params: Tree) -> Tree:
+def spread(parameter: ArrayTree, params: ArrayTree) -> ArrayTree:
     """A strength or bound for each entry: from a number, an array, or a tree of them."""
 
-    def of_subtree(value: Any, subtree: Tree) -> Tree:
+    def of_subtree(value: Numeric, subtree: ArrayTree) -> ArrayTree:
         return jax.tree.map(
             lambda x: jnp.broadcast_to(jnp.asarray(value, jnp.finfo(x.dtype).dtype), x.shape),
             subtree,
@@ -184,12 +187,12 @@ def spread(parameter: Any, params: Tree) -> Tree:
         ) from error
 
 
-def merge(inside: Tree, whole: Tree) -> Tree:
+def merge(inside: ArrayTree, whole: ArrayTree) -> ArrayTree:
     """``inside``, with the leaves of ``whole`` where the mask left it ``None``."""
     return jax.tree.map(lambda x, new: x if new is None else new, whole, inside)
 
 
-def as_arrays(parameter: Any) -> Any:
+def as_arrays(parameter: ArrayTree) -> ArrayTree:
     """Reads a list of plain numbers as an array, and leaves any other tree as it is."""
     is_vector = isinstance(parameter, list) and all(isinstance(x, int | float) for x in parameter)
     return np.array(parameter, float) if is_vector else parameter

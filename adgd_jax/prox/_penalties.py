@@ -1,19 +1,18 @@
 """Penalties that make a solution sparse or of low rank."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks, _sharding, _tree
-from adgd_jax._tree import Scalar, Tree
 from adgd_jax.prox._operator import Mask, Operator, Rules, as_arrays, make, spread
 
 
-def l1(strength: Any, *, mask: Mask = None) -> Operator:
+def l1(strength: ArrayTree, *, mask: Mask = None) -> Operator:
     """The lasso penalty h(x) = strength·‖x‖₁, which sets entries to exactly zero.
 
     Args:
@@ -23,7 +22,7 @@ def l1(strength: Any, *, mask: Mask = None) -> Operator:
     return elastic_net(strength, 1.0, mask=mask)
 
 
-def elastic_net(strength: Any, l1_ratio: Scalar = 0.5, *, mask: Mask = None) -> Operator:
+def elastic_net(strength: ArrayTree, l1_ratio: Numeric = 0.5, *, mask: Mask = None) -> Operator:
     """The penalty h(x) = strength·(r‖x‖₁ + ½(1 − r)‖x‖²), as scikit-learn writes it.
 
     Args:
@@ -40,7 +39,7 @@ def elastic_net(strength: Any, l1_ratio: Scalar = 0.5, *, mask: Mask = None) -> 
 
 
 def group_l2(
-    strength: Scalar, *, axis: int | tuple[int, ...] | None = None, mask: Mask = None
+    strength: Numeric, *, axis: int | tuple[int, ...] | None = None, mask: Mask = None
 ) -> Operator:
     """The group lasso h(x) = strength·Σ‖x_G‖₂, which sets whole groups G to exactly zero.
 
@@ -54,7 +53,7 @@ def group_l2(
     return make(_GROUP_L2, (strength, _Groups(axis)), mask)
 
 
-def nuclear(strength: Scalar, *, mask: Mask = None) -> Operator:
+def nuclear(strength: Numeric, *, mask: Mask = None) -> Operator:
     """The nuclear norm h(X) = strength·Σσ_i(X) of each matrix, which lowers its rank.
 
     Args:
@@ -65,34 +64,38 @@ def nuclear(strength: Scalar, *, mask: Mask = None) -> Operator:
     return make(_NUCLEAR, (strength,), mask)
 
 
-def _shrink(x: jax.Array, length: jax.Array, amount: Any) -> jax.Array:
+def _shrink(x: jax.Array, length: jax.Array, amount: Numeric) -> jax.Array:
     """x, whose length is given, made shorter by ``amount``; exactly zero if it is too short."""
     return jnp.where(length <= amount, 0, x - amount * _tree.divide(x, length))
 
 
 def _least_subgradient(
-    x: jax.Array, x_length: jax.Array, g: jax.Array, g_length: jax.Array, strength: Any
+    x: jax.Array, x_length: jax.Array, g: jax.Array, g_length: jax.Array, strength: ArrayTree
 ) -> jax.Array:
     """The shortest element of g + strength·∂‖x‖."""
     smooth = g + strength * _tree.divide(x, x_length)
     return jnp.where(x_length > 0, smooth, _shrink(g, g_length, strength))
 
 
-def _elastic_net(params: Tree, step_size: Scalar, strength: Any, ratio: Scalar) -> Tree:
+def _elastic_net(
+    params: ArrayTree, step_size: Numeric, strength: ArrayTree, ratio: Numeric
+) -> ArrayTree:
     def of_leaf(x: jax.Array, w: jax.Array) -> jax.Array:
         return _shrink(x, jnp.abs(x), step_size * w * ratio) / (1 + step_size * w * (1 - ratio))
 
     return jax.tree.map(of_leaf, params, spread(strength, params))
 
 
-def _elastic_net_penalty(params: Tree, strength: Any, ratio: Scalar) -> Any:
+def _elastic_net_penalty(params: ArrayTree, strength: ArrayTree, ratio: Numeric) -> jax.Array:
     def of_leaf(x: jax.Array, w: jax.Array) -> jax.Array:
         return w * jnp.abs(x) * (ratio + (1 - ratio) / 2 * jnp.abs(x))
 
     return optax.tree.sum(jax.tree.map(of_leaf, params, spread(strength, params)))
 
 
-def _elastic_net_stationarity(params: Tree, grad: Tree, strength: Any, ratio: Scalar) -> Tree:
+def _elastic_net_stationarity(
+    params: ArrayTree, grad: ArrayTree, strength: ArrayTree, ratio: Numeric
+) -> ArrayTree:
     def of_leaf(x: jax.Array, g: jax.Array, w: jax.Array) -> jax.Array:
         g = g + w * (1 - ratio) * x
         return _least_subgradient(x, jnp.abs(x), g, jnp.abs(g), w * ratio)
@@ -103,7 +106,7 @@ def _elastic_net_stationarity(params: Tree, grad: Tree, strength: Any, ratio: Sc
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Groups:
-    """The axes that a group runs along. They shape the program, so they are not traced."""
+    """The axes that a group runs along. They are static under ``jit``."""
 
     axis: int | tuple[int, ...] | None
 
@@ -113,22 +116,26 @@ class _Groups:
         return _tree.sqrt(jnp.sum(jnp.real(jnp.conj(x) * x), axis=self.axis, keepdims=True))
 
 
-def _group_l2(params: Tree, step_size: Scalar, strength: Scalar, groups: _Groups) -> Tree:
+def _group_l2(
+    params: ArrayTree, step_size: Numeric, strength: Numeric, groups: _Groups
+) -> ArrayTree:
     return jax.tree.map(lambda x: _shrink(x, groups.lengths(x), step_size * strength), params)
 
 
-def _group_l2_penalty(params: Tree, strength: Scalar, groups: _Groups) -> Any:
+def _group_l2_penalty(params: ArrayTree, strength: Numeric, groups: _Groups) -> jax.Array:
     return strength * optax.tree.sum(jax.tree.map(groups.lengths, params))
 
 
-def _group_l2_stationarity(params: Tree, grad: Tree, strength: Scalar, groups: _Groups) -> Tree:
+def _group_l2_stationarity(
+    params: ArrayTree, grad: ArrayTree, strength: Numeric, groups: _Groups
+) -> ArrayTree:
     def of_leaf(x: jax.Array, g: jax.Array) -> jax.Array:
         return _least_subgradient(x, groups.lengths(x), g, groups.lengths(g), strength)
 
     return jax.tree.map(of_leaf, params, grad)
 
 
-def _matrices(params: Tree) -> Tree:
+def _matrices(params: ArrayTree) -> ArrayTree:
     """The leaves, checked and gathered for their singular values."""
     for path, leaf in jax.tree.leaves_with_path(params):
         if leaf.ndim < 2:
@@ -139,7 +146,7 @@ def _matrices(params: Tree) -> Tree:
     return _sharding.gather(params)
 
 
-def _nuclear(params: Tree, step_size: Scalar, strength: Scalar) -> Tree:
+def _nuclear(params: ArrayTree, step_size: Numeric, strength: Numeric) -> ArrayTree:
     def of_leaf(x: jax.Array) -> jax.Array:
         u, s, vh = jnp.linalg.svd(x, full_matrices=False)
         kept = _shrink(s, s, step_size * strength)
@@ -148,7 +155,7 @@ def _nuclear(params: Tree, step_size: Scalar, strength: Scalar) -> Tree:
     return _sharding.scatter(jax.tree.map(of_leaf, _matrices(params)), params)
 
 
-def _nuclear_penalty(params: Tree, strength: Scalar) -> Any:
+def _nuclear_penalty(params: ArrayTree, strength: Numeric) -> jax.Array:
     return strength * optax.tree.sum(jax.tree.map(jnp.linalg.svdvals, _matrices(params)))
 
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree, Numeric
 
 from adgd_jax import _tree
-from adgd_jax._tree import Scalar, Tree
 from adgd_jax.prox import _constraints, _operator, _penalties
 from adgd_jax.prox._operator import Operator, Rules, spread
 
@@ -18,10 +18,10 @@ from adgd_jax.prox._operator import Operator, Rules, spread
 class Terms(NamedTuple):
     """h(x) = Σ l1·|x| + ½ l2·x² on lower ≤ x ≤ upper. Each field is a tree like the params."""
 
-    lower: Tree
-    upper: Tree
-    l1: Tree
-    l2: Tree
+    lower: ArrayTree
+    upper: ArrayTree
+    l1: ArrayTree
+    l2: ArrayTree
 
 
 class Face(NamedTuple):
@@ -32,23 +32,23 @@ class Face(NamedTuple):
         upper: Its upper corner.
         l1_slope: The derivative of the L1 term in that box.
         residual: The element of least norm in ∇f + ∂h.
-        resting: Whether an entry lies on a bound or a kink with a residual of zero.
+        active: Whether an entry lies on a bound or a kink with a residual of zero.
     """
 
-    lower: Tree
-    upper: Tree
-    l1_slope: Tree
-    residual: Tree
-    resting: Tree
+    lower: ArrayTree
+    upper: ArrayTree
+    l1_slope: ArrayTree
+    residual: ArrayTree
+    active: ArrayTree
 
 
-def is_separable(operator: Operator, params: Tree = None) -> bool:
+def is_separable(operator: Operator, params: ArrayTree | None = None) -> bool:
     """Whether `terms` can describe ``operator``. The modulus of a complex entry couples two."""
     real = not any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(params))
     return real and operator._rules.prox in _TERMS
 
 
-def terms(operator: Operator, params: Tree) -> Terms:
+def terms(operator: Operator, params: ArrayTree) -> Terms:
     """The bounds and strengths of a separable operator for each entry, in at least float32."""
     chosen, unbounded = operator._select(params), _constant(params, -jnp.inf, jnp.inf, 0, 0)
     found = _TERMS[operator._rules.prox](chosen, *operator._parameters)
@@ -58,12 +58,12 @@ def terms(operator: Operator, params: Tree) -> Terms:
     return Terms(lower, upper, l1, l2)
 
 
-def from_terms(of_entries: Terms) -> Operator:
+def from_terms(h: Terms) -> Operator:
     """The operator with these terms."""
-    return Operator(tuple(of_entries), _SUM, None)
+    return Operator(tuple(h), _SUM, None)
 
 
-def with_bounds(operator: Operator | None, lower: Tree, upper: Tree) -> Operator:
+def with_bounds(operator: Operator | None, lower: ArrayTree, upper: ArrayTree) -> Operator:
     """``operator``, restricted to lower ≤ x ≤ upper."""
     if operator is None:
         return _constraints.box(lower, upper)
@@ -75,25 +75,25 @@ def with_bounds(operator: Operator | None, lower: Tree, upper: Tree) -> Operator
     return Operator((operator, lower, upper), _BOUNDED, None)
 
 
-def clip(of_entries: Terms | Face, params: Tree) -> Tree:
+def clip(h: Terms | Face, params: ArrayTree) -> ArrayTree:
     """The nearest point between the corners. It is NaN where they cross."""
 
     def of_leaf(x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
         return jnp.where(lower <= upper, jnp.clip(x, lower, upper), jnp.nan)
 
-    return _tree.cast_like(_tree.apply(of_leaf, params, of_entries.lower, of_entries.upper), params)
+    return _tree.cast_like(_tree.apply(of_leaf, params, h.lower, h.upper), params)
 
 
-def penalty(of_entries: Terms, params: Tree) -> jax.Array:
+def penalty(h: Terms, params: ArrayTree) -> jax.Array:
     """h(params). It is NaN if a strength is negative, which cannot be refused while traced."""
 
     def per_unit(x: jax.Array, l1: jax.Array, l2: jax.Array) -> jax.Array:
         return jnp.where((l1 >= 0) & (l2 >= 0), l1 * jnp.sign(x) + l2 / 2 * x, jnp.nan)
 
-    return _tree.vdot(_tree.apply(per_unit, params, of_entries.l1, of_entries.l2), params)
+    return _tree.vdot(_tree.apply(per_unit, params, h.l1, h.l2), params)
 
 
-def face(of_entries: Terms, params: Tree, grad: Tree) -> Face:
+def face(h: Terms, params: ArrayTree, grad: ArrayTree) -> Face:
     """The face that a feasible point with the gradient ``grad`` of f lies on."""
 
     def of_leaf(x: jax.Array, g: jax.Array, *term: jax.Array) -> Face:
@@ -104,35 +104,37 @@ def face(of_entries: Terms, params: Tree, grad: Tree) -> Face:
         lower = jnp.where((l1 > 0) & (side > 0), jnp.maximum(lower, 0), lower)
         upper = jnp.where((l1 > 0) & (side < 0), jnp.minimum(upper, 0), upper)
         slope = g + l1 * side
-        resting = ((x <= lower) & (slope >= 0)) | ((x >= upper) & (slope <= 0))
-        return Face(lower, upper, l1 * side, jnp.where(resting, 0, slope), resting)
+        active = ((x <= lower) & (slope >= 0)) | ((x >= upper) & (slope <= 0))
+        return Face(lower, upper, l1 * side, jnp.where(active, 0, slope), active)
 
-    return _tree.unzip(Face, _tree.apply(of_leaf, params, grad, *of_entries))
+    return _tree.unzip(Face, _tree.apply(of_leaf, params, grad, *h))
 
 
-def project(operator: Operator, params: Tree) -> Tree:
+def project(operator: Operator, params: ArrayTree) -> ArrayTree:
     """The nearest point where h is finite, for any operator."""
     if operator._rules.prox in (_sum, _bounded):
         return clip(terms(operator, params), params)
     return operator.apply(params) if _operator.is_constraint(operator) else params
 
 
-def _constant(params: Tree, *values: float) -> tuple[Tree, ...]:
+def _constant(params: ArrayTree, *values: float) -> tuple[ArrayTree, ...]:
     return tuple(_tree.apply(lambda x, c=c: jnp.full_like(x, c, x.dtype), params) for c in values)
 
 
-def _box_terms(params: Tree, lower: Tree, upper: Tree) -> Terms:
+def _box_terms(params: ArrayTree, lower: ArrayTree, upper: ArrayTree) -> Terms:
     return Terms(spread(lower, params), spread(upper, params), *_constant(params, 0, 0))
 
 
-def _elastic_net_terms(params: Tree, strength: Tree, ratio: Scalar) -> Terms:
+def _elastic_net_terms(params: ArrayTree, strength: ArrayTree, ratio: Numeric) -> Terms:
     weights = spread(strength, params)
     l1, l2 = (_tree.cast_like(_tree.scale(r, weights), weights) for r in (ratio, 1 - ratio))
     lower, upper = _constant(params, -jnp.inf, jnp.inf)
     return Terms(lower, upper, l1, l2)
 
 
-def _bounded_terms(params: Tree, operator: Operator, lower: Tree, upper: Tree) -> Terms:
+def _bounded_terms(
+    params: ArrayTree, operator: Operator, lower: ArrayTree, upper: ArrayTree
+) -> Terms:
     inner, box = terms(operator, params), _box_terms(params, lower, upper)
     return inner._replace(
         lower=jax.tree.map(jnp.maximum, inner.lower, box.lower),
@@ -140,31 +142,31 @@ def _bounded_terms(params: Tree, operator: Operator, lower: Tree, upper: Tree) -
     )
 
 
-def _sum(params: Tree, step_size: Scalar, *fields: Tree) -> Tree:
+def _sum(params: ArrayTree, step_size: Numeric, *fields: ArrayTree) -> ArrayTree:
     def shrunk(x: jax.Array, l1: jax.Array, l2: jax.Array) -> jax.Array:
         return (x - jnp.clip(x, -step_size * l1, step_size * l1)) / (1 + step_size * l2)
 
-    of_entries = Terms(*fields)
-    return clip(of_entries, _tree.apply(shrunk, params, of_entries.l1, of_entries.l2))
+    h = Terms(*fields)
+    return clip(h, _tree.apply(shrunk, params, h.l1, h.l2))
 
 
-def _sum_penalty(params: Tree, *fields: Tree) -> jax.Array:
+def _sum_penalty(params: ArrayTree, *fields: ArrayTree) -> jax.Array:
     return penalty(Terms(*fields), params)
 
 
-def _sum_stationarity(params: Tree, grad: Tree, *fields: Tree) -> Tree:
+def _sum_stationarity(params: ArrayTree, grad: ArrayTree, *fields: ArrayTree) -> ArrayTree:
     return face(Terms(*fields), params, grad).residual
 
 
-def _bounded(params: Tree, step_size: Scalar, *parts: Tree) -> Tree:
+def _bounded(params: ArrayTree, step_size: Numeric, *parts: ArrayTree) -> ArrayTree:
     return _sum(params, step_size, *_bounded_terms(params, *parts))
 
 
-def _bounded_penalty(params: Tree, *parts: Tree) -> jax.Array:
+def _bounded_penalty(params: ArrayTree, *parts: ArrayTree) -> jax.Array:
     return penalty(_bounded_terms(params, *parts), params)
 
 
-def _bounded_stationarity(params: Tree, grad: Tree, *parts: Tree) -> Tree:
+def _bounded_stationarity(params: ArrayTree, grad: ArrayTree, *parts: ArrayTree) -> ArrayTree:
     return face(_bounded_terms(params, *parts), params, grad).residual
 
 

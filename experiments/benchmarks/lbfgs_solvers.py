@@ -30,14 +30,14 @@ Solver = Callable[[Objective, Tick], Solve]
 BUDGET = 5_000
 
 
-def ours(method: optax.GradientTransformation, *, hasty: bool = False) -> Solver:
-    """``adgd_jax.minimize`` with ``method``. If ``hasty``, small problems compile unoptimised."""
+def ours(method: optax.GradientTransformation, *, timed: bool = True) -> Solver:
+    """``adgd_jax.minimize`` with ``method``. If not ``timed``, it compiles as in `_compiling`."""
 
     def prepare(fun: Objective, tick: Tick) -> Solve:
         fun = _reporting(fun, tick)
 
         def solve(x0: Any, args: tuple[Any, ...], tol: float) -> Any:
-            if hasty:
+            if not timed:
                 return _compiling.call(_minimize, Problem(fun, x0, args), BUDGET, method, tol)
             return _minimize(fun, BUDGET, method, x0, args, tol)
 
@@ -133,8 +133,8 @@ MEMORY = inspect.signature(adgd_jax.osgm_lbfgs).parameters["memory_size"].defaul
 # A number in a name is the memory.
 OURS, SCIPY, OPTAX = f"osgm_lbfgs {MEMORY}", "SciPy 10", "optax 10"
 OTHERS = {
-    "adgd_accel": ours(adgd_jax.adgd_accel(), hasty=True),
-    "osgm momentum": ours(adgd_jax.osgm(momentum=True), hasty=True),
+    "adgd_accel": ours(adgd_jax.adgd_accel(), timed=False),
+    "osgm momentum": ours(adgd_jax.osgm(momentum=True), timed=False),
 }
 SOLVERS = {
     OURS: ours(adgd_jax.osgm_lbfgs()),

@@ -7,30 +7,30 @@ paper's θ_0 = ∞, and keeps the state finite.
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree, Numeric
 
 from adgd_jax import _tree
-from adgd_jax._tree import Scalar, Tree
 from adgd_jax.methods._shared._secant import Secant
 
 
 def growth_limit(
-    previous: jax.Array, ratio: jax.Array, growth: Scalar, base: Scalar = 1.0
+    previous: jax.Array, ratio: jax.Array, growth: Numeric, base: Numeric = 1.0
 ) -> jax.Array:
     """√(base + growth·θ) λ."""
     return jnp.where(ratio > 0, jnp.sqrt(base + growth * ratio) * previous, jnp.inf)
 
 
-def curvature_limit(secant: Secant, alpha: Scalar) -> jax.Array:
+def curvature_limit(secant: Secant, alpha: Numeric) -> jax.Array:
     """α/L_k."""
     return jnp.where(secant.curved, alpha * secant.inverse_curvature, jnp.inf)
 
 
-def smooth_limit(secant: Secant, previous: jax.Array, smoothness: Scalar) -> jax.Array:
+def smooth_limit(secant: Secant, previous: jax.Array, smoothness: Numeric) -> jax.Array:
     """1/(λL²) + 1/(2L_k), for a known smoothness L."""
     return _tree.divide(1 / smoothness, previous * smoothness) + curvature_limit(secant, 0.5)
 
 
-def tight_limit(secant: Secant, prev_grad: Tree) -> jax.Array:
+def tight_limit(secant: Secant, prev_grad: ArrayTree) -> jax.Array:
     """‖s‖/√[3‖g_k‖² − 4⟨g_k, g_{k−1}⟩]₊, with ‖g_k‖ factored out so that nothing overflows."""
     grad_norm = _tree.norm(secant.grad)
     unit = _tree.scale(_tree.divide(1, grad_norm), secant.grad)
@@ -38,7 +38,7 @@ def tight_limit(secant: Secant, prev_grad: Tree) -> jax.Array:
     return _tree.divide(secant.s_norm, root, jnp.inf)
 
 
-def relaxed(secant: Secant, previous: jax.Array, ratio: jax.Array, growth: Scalar) -> jax.Array:
+def relaxed(secant: Secant, previous: jax.Array, ratio: jax.Array, growth: Numeric) -> jax.Array:
     """min{√(2/3 + growth·θ) λ, λ/√[2λ²L_k² − 1]₊}; after a probing step, 1/(√2 L_k)."""
     product = jnp.where(secant.curved, previous / secant.inverse_curvature, 0)  # λL_k
     root = _tree.sqrt(2**0.5 * product - 1) * jnp.sqrt(2**0.5 * product + 1)
@@ -51,7 +51,7 @@ def relaxed(secant: Secant, previous: jax.Array, ratio: jax.Array, growth: Scala
 def next_ratio(
     secant: Secant, step_size: jax.Array, previous: jax.Array, ratio: jax.Array
 ) -> jax.Array:
-    """θ_k. A step that measured nothing earns no room to grow: it leaves θ at most 1."""
+    """θ_k. After a step that measured no curvature it is at most 1, which limits the growth."""
     huge = float(jnp.finfo(ratio.dtype).max) ** 0.5
     quotient = jnp.minimum(_tree.divide(step_size, previous, huge), huge)
     measured = secant.curved | (secant.moved & (ratio > 0))

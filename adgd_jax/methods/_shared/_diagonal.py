@@ -5,9 +5,9 @@ import math
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree
 
 from adgd_jax import _tree
-from adgd_jax._tree import Tree
 
 # log D stays within this share of the dtype's range, which leaves room to multiply by it.
 _RANGE = 0.4
@@ -15,12 +15,12 @@ _RANGE = 0.4
 _CHANCE = 2.0
 
 
-def zeros(params: Tree) -> Tree:
+def zeros(params: ArrayTree) -> ArrayTree:
     """A real zero, of at least float32, for each entry of ``params``."""
     return _tree.zeros_like(_tree.apply(jnp.real, _tree.zeros_like(params)))
 
 
-def from_units(params: Tree, grad: Tree) -> Tree:
+def from_units(params: ArrayTree, grad: ArrayTree) -> ArrayTree:
     """A first log D, from the units that the start shows.
 
     An entry in a small unit has a large value and a small gradient. Either can also be chance, so
@@ -47,7 +47,7 @@ def from_units(params: Tree, grad: Tree) -> Tree:
     return jax.tree.map(of_leaf, both, only_g, log_x, log_g)
 
 
-def squared_norms(diagonal: Tree, s: Tree, y: Tree) -> tuple[jax.Array, jax.Array]:
+def squared_norms(diagonal: ArrayTree, s: ArrayTree, y: ArrayTree) -> tuple[jax.Array, jax.Array]:
     """⟨s, D⁻¹s⟩ and ⟨y, Dy⟩, with 1 in place of zero."""
     over, under = _tree.vdots(
         (s, _tree.apply(jnp.divide, s, diagonal)), (y, _tree.apply(jnp.multiply, y, diagonal))
@@ -55,7 +55,7 @@ def squared_norms(diagonal: Tree, s: Tree, y: Tree) -> tuple[jax.Array, jax.Arra
     return jnp.where(over == 0, 1, over), jnp.where(under == 0, 1, under)
 
 
-def misfit(log_diagonal: Tree, s: Tree, y: Tree) -> jax.Array:
+def misfit(log_diagonal: ArrayTree, s: ArrayTree, y: ArrayTree) -> jax.Array:
     """The surrogate log⟨s, D⁻¹s⟩ + log⟨y, Dy⟩.
 
     It is convex in log D and blind to the scale of D, and it is least where Dy is parallel to s.
@@ -64,7 +64,7 @@ def misfit(log_diagonal: Tree, s: Tree, y: Tree) -> jax.Array:
     return jnp.log(over) + jnp.log(under)
 
 
-def trusted(log_diagonal: Tree) -> Tree:
+def trusted(log_diagonal: ArrayTree) -> ArrayTree:
     """D, from the part of a learned log D that stands out from the learner's noise.
 
     Any D but the identity breaks up the clusters of eigenvalues that L-BFGS thrives on, so a D that

@@ -9,9 +9,9 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 
 from adgd_jax import _tree
-from adgd_jax._tree import Tree
 from adgd_jax.methods._shared import _steps
 from adgd_jax.methods._shared._oracle import Oracle, Point
 
@@ -100,10 +100,10 @@ class Trial(NamedTuple):
     """
 
     point: Point
-    step: Tree
+    step: ArrayTree
     step_size: jax.Array
-    s: Tree
-    y: Tree
+    s: ArrayTree
+    y: ArrayTree
     curvature: jax.Array
     verdict: Verdict
 
@@ -113,7 +113,7 @@ def longest_step_size(limits: Limits) -> jax.Array:
     return jnp.where(limits.max_decrease > 0, 1, limits.next_step_size)
 
 
-def first_scale(oracle: Oracle, diagonal: Tree) -> jax.Array:
+def first_scale(oracle: Oracle, diagonal: ArrayTree) -> jax.Array:
     """The γ of a first trial −γDg.
 
     That trial has length 1, unless it would then predict a larger decrease than the value and the
@@ -130,7 +130,7 @@ def first_scale(oracle: Oracle, diagonal: Tree) -> jax.Array:
     return _steps.positive(_share(reach > 0, reach, decrease) * inverse_length, inverse_length)
 
 
-def attempt(oracle: Oracle, limits: Limits, direction: Tree, fallback: Tree) -> Trial:
+def attempt(oracle: Oracle, limits: Limits, direction: ArrayTree, fallback: ArrayTree) -> Trial:
     """Evaluates and judges one trial.
 
     Args:
@@ -144,7 +144,7 @@ def attempt(oracle: Oracle, limits: Limits, direction: Tree, fallback: Tree) -> 
     slopes = _tree.vdots((here.grad, direction), (here.grad, fallback))
     descends = (slopes[0] < 0) & (slopes[0] > -jnp.inf)
     direction = _tree.where(descends, direction, fallback)
-    decrease, length = -jnp.where(descends, *slopes), _tree.norm(direction)
+    decrease, length = -jnp.where(descends, slopes[0], slopes[1]), _tree.norm(direction)
 
     backtracking = limits.max_decrease > 0
     bound = jnp.minimum(
@@ -176,7 +176,7 @@ def _judge(line: Line, usable: jax.Array, fell_back: jax.Array, eps: float) -> V
     descends = usable & (slope < 0) & (change < jnp.inf) & (jnp.abs(curvature) < jnp.inf)
     levels_out = (change > _LEVEL_DECREASE * slope) & (curvature < _LEVEL_POWER * (change - slope))
     accept = descends & (change <= _SUFFICIENT_DECREASE * slope) & ~levels_out
-    descends, accept, change = _tree.together((descends, accept, change))
+    descends, accept, change = _tree.in_one_kernel((descends, accept, change))
     overshot = descends & ~accept
     power, share = _interpolate(slope, curvature, change, overshot)
     curved = curvature > -_tree.rounding(eps) * slope
@@ -197,12 +197,14 @@ def _judge(line: Line, usable: jax.Array, fell_back: jax.Array, eps: float) -> V
         share * jnp.where(size < info.max, size, info.max) for size in (length, predicted_decrease)
     )
     bounded = rejected & (max_decrease > 0)
-    grown = _steps.positive(_steps.BLIND_GROWTH * t, t)
+    grown = _steps.positive(_steps.EXPANSION_FACTOR * t, t)
     verdict = Verdict(
         accept=accept,
         informative=informative,
         restart=restart,
-        rescale=jnp.where(enlarge, _steps.BLIND_GROWTH, jnp.where(rejected, jnp.maximum(t, 1), 1)),
+        rescale=jnp.where(
+            enlarge, _steps.EXPANSION_FACTOR, jnp.where(rejected, jnp.maximum(t, 1), 1)
+        ),
         damping=damping,
         best_step_size=-t * slope / (damping * jnp.where(informative, curvature, 1)),
         next_step_size=jnp.where(
@@ -210,7 +212,7 @@ def _judge(line: Line, usable: jax.Array, fell_back: jax.Array, eps: float) -> V
         ),
         max_decrease=jnp.where(bounded, max_decrease, 0),
     )
-    return _tree.together(verdict)
+    return _tree.in_one_kernel(verdict)
 
 
 def _interpolate(
@@ -222,7 +224,7 @@ def _interpolate(
     the parabola's τ, or the point where the two tangents cross if that is nearer.
     """
     c = jnp.where(overshot, change - slope, 1)
-    descent, power = _tree.together(
+    descent, power = _tree.in_one_kernel(
         (jnp.where(overshot, -slope, 1) / c, jnp.where(overshot, curvature, 2) / c)
     )
     convex = jnp.maximum(power, 2)

@@ -6,19 +6,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree
 
 from adgd_jax import _tree
-from adgd_jax._tree import Tree
 
 
 def learn(
-    surrogate: Callable[[Tree], jax.Array],
-    learned: Tree,
+    surrogate: Callable[[ArrayTree], jax.Array],
+    learned: ArrayTree,
     learner: optax.GradientTransformation,
     learner_state: optax.OptState,
     *,
-    informative: Any = True,
-) -> tuple[Tree, optax.OptState]:
+    informative: bool | jax.Array = True,
+) -> tuple[ArrayTree, optax.OptState]:
     """Lets ``learner`` move ``learned`` along the surrogate's gradient, which JAX finds.
 
     Args:
@@ -26,7 +26,7 @@ def learn(
         learned: That quantity.
         learner: Any optax transformation.
         learner_state: Its state.
-        informative: Whether this step has anything to teach.
+        informative: Whether this step should be learned from.
 
     Returns:
         The new quantity and the learner's new state; the old ones if the step was not
@@ -48,10 +48,12 @@ def pair(
     """A learner of pairs. If the second quantity is ``None``, so is its state."""
     learners = optax.with_extra_args_support(first), optax.with_extra_args_support(second)
 
-    def init(learned: Tree) -> Any:
+    def init(learned: ArrayTree) -> optax.OptState:
         return tuple(x if x is None else t.init(x) for t, x in zip(learners, learned, strict=True))
 
-    def update(gradients: Tree, states: Any, learned: Tree = None, **extra_args: Any) -> Any:
+    def update(
+        gradients: ArrayTree, states: optax.OptState, learned: ArrayTree, **extra_args: Any
+    ) -> tuple[ArrayTree, ...]:
         results = [
             (None, None) if x is None else learner.update(g, state, x, **extra_args)
             for learner, g, state, x in zip(learners, gradients, states, learned, strict=True)

@@ -2,25 +2,44 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks, _tree
-from adgd_jax._tree import Tree
 from adgd_jax.methods._shared import _steps
 from adgd_jax.prox import _separable
 from adgd_jax.prox._separable import Face, Terms
 
 
+class CachingState(Protocol):
+    """The fields of a state that `empty_cache` makes and `finish` fills in."""
+
+    @property
+    def count(self) -> Any: ...
+    @property
+    def value(self) -> jax.Array: ...
+    @property
+    def grad(self) -> ArrayTree: ...
+    @property
+    def value_evals(self) -> jax.Array: ...
+    @property
+    def grad_evals(self) -> jax.Array: ...
+    def _replace(self, *args: Any, **fields: Any) -> Self: ...
+
+
+State = TypeVar("State", bound=CachingState)
+
+
 class Point(NamedTuple):
     """A point with its value and its gradient, conjugated so that −grad points downhill."""
 
-    params: Tree
+    params: ArrayTree
     value: jax.Array
-    grad: Tree
+    grad: ArrayTree
 
     @property
     def finite(self) -> jax.Array:
@@ -42,7 +61,7 @@ class Oracle(NamedTuple):
         face: The box around `here` on which f + h is smooth. No step leaves it.
     """
 
-    fun: Callable[[Tree], jax.Array]
+    fun: Callable[[ArrayTree], jax.Array]
     here: Point
     usable: jax.Array
     eps: float
@@ -65,7 +84,7 @@ class Oracle(NamedTuple):
         grad = _tree.apply(lambda x, g, l2, l1_slope: g + l2 * x + l1_slope, x, grad, *parts)
         return Point(x, value + _separable.penalty(self.terms, x), grad)
 
-    def step(self, step: Tree, start: Tree = None) -> Point:
+    def step(self, step: ArrayTree, start: ArrayTree | None = None) -> Point:
         """Evaluates the value and gradient at ``start + step``, by default from `here`."""
         here = self.here
         if start is not None:
@@ -105,7 +124,7 @@ class Oracle(NamedTuple):
         return _tree.where(accept | ~self.usable, trial, self.here)
 
 
-def refuse_masked(method: str, params: Tree) -> None:
+def check_not_masked(method: str, params: ArrayTree) -> None:
     """Checks that ``params`` is the whole tree that ``value_fn`` takes."""
     masked = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, optax.MaskedNode))
     if any(isinstance(node, optax.MaskedNode) for node in masked):
@@ -116,9 +135,9 @@ def refuse_masked(method: str, params: Tree) -> None:
         )
 
 
-def empty_cache(method: str, params: Tree) -> dict[str, Any]:
+def empty_cache(method: str, params: ArrayTree) -> dict[str, Any]:
     """The initial values of the fields that `finish` fills in."""
-    refuse_masked(method, params)
+    check_not_masked(method, params)
     _checks.floating_leaves(params)
     return {
         "count": jnp.zeros((), jnp.int32),
@@ -130,7 +149,9 @@ def empty_cache(method: str, params: Tree) -> dict[str, Any]:
     }
 
 
-def consult(method: str, updates: Tree, params: Tree, extra_args: Mapping[str, Any]) -> Oracle:
+def make_oracle(
+    method: str, updates: ArrayTree, params: ArrayTree, extra_args: Mapping[str, Any]
+) -> Oracle:
     """Builds the `Oracle` from the arguments of ``update``."""
     value: Any = extra_args.get("value")
     value_fn: Any = extra_args.get("value_fn")
@@ -146,7 +167,9 @@ def consult(method: str, updates: Tree, params: Tree, extra_args: Mapping[str, A
     return Oracle(bind(value_fn, extra_args), here, here.finite, eps)
 
 
-def bind(value_fn: Callable[..., Any], extra_args: Mapping[str, Any]) -> Callable[[Tree], Any]:
+def bind(
+    value_fn: Callable[..., Any], extra_args: Mapping[str, Any]
+) -> Callable[[ArrayTree], jax.Array]:
     """``value_fn`` with those keywords of ``update`` that it names, as in optax's searches."""
     try:
         names = list(inspect.signature(value_fn).parameters)[1:]
@@ -154,7 +177,7 @@ def bind(value_fn: Callable[..., Any], extra_args: Mapping[str, Any]) -> Callabl
         names = []
     data = {name: extra_args[name] for name in names if name in extra_args}
 
-    def fun(params: Tree) -> jax.Array:
+    def fun(params: ArrayTree) -> jax.Array:
         value = value_fn(params, **data)
         _checks.scalar_loss(value, "value_fn")
         return jnp.asarray(value)
@@ -162,7 +185,9 @@ def bind(value_fn: Callable[..., Any], extra_args: Mapping[str, Any]) -> Callabl
     return fun
 
 
-def finish(oracle: Oracle, there: Point, state: Any, evals: Any, **fields: Any) -> tuple[Tree, Any]:
+def finish(
+    oracle: Oracle, there: Point, state: State, evals: Numeric, **fields: ArrayTree
+) -> tuple[ArrayTree, State]:
     """The updates that lead to ``there``, and the new state.
 
     Args:

@@ -1,18 +1,16 @@
 """OSGM's default learner: AdaGrad, at a given rate or at one measured from the problem."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree, Numeric
 
 from adgd_jax import _tree
-from adgd_jax._tree import Scalar, Tree
 from adgd_jax.methods._shared import _steps
 
 # As AdGD's step does, λ keeps below the inverse curvature and grows by a bounded factor. It also
-# falls by a bounded factor, since the curvature out to a wild trial belongs to another place.
-_FRACTION, _GROWTH, _FALL = 0.25, 1.5, 1 / 16
+# falls by a bounded factor, since the curvature out to a distant trial is not the local one.
+_FRACTION, _GROWTH, _SHRINK = 0.25, 1.5, 1 / 16
 # An ordinary step gives a hypergradient of about 1. One of 1e10 would stop AdaGrad for good.
 _LARGEST_HYPERGRADIENT = 10.0
 
@@ -23,15 +21,17 @@ def next_scale(
     """λ after a trial that moved by ‖s‖ and changed the gradient by ‖y‖."""
     limit = _FRACTION * _tree.divide(s_norm, y_norm)
     tracked = jnp.where(
-        y_norm > 0, jnp.clip(limit, _FALL * scale, _GROWTH * scale), _GROWTH * scale
+        y_norm > 0, jnp.clip(limit, _SHRINK * scale, _GROWTH * scale), _GROWTH * scale
     )
-    first = jnp.where(y_norm > 0, limit, _steps.BLIND_GROWTH * scale)
+    first = jnp.where(y_norm > 0, limit, _steps.EXPANSION_FACTOR * scale)
     return _steps.positive(
         jnp.where(calibrated, jnp.where(s_norm > 0, tracked, scale), first), scale
     )
 
 
-def adagrad(rates: Tree, dtype: Any, unit: Scalar | None = None) -> optax.GradientTransformation:
+def adagrad(
+    rates: ArrayTree, dtype: jnp.dtype, unit: Numeric | None = None
+) -> optax.GradientTransformation:
     """AdaGrad from a zero accumulator, which makes it free of scale.
 
     Args:
@@ -42,14 +42,15 @@ def adagrad(rates: Tree, dtype: Any, unit: Scalar | None = None) -> optax.Gradie
     # Just enough to keep the derivative of 1/√0 finite.
     normalize = optax.scale_by_rss(0.0, eps=float(jnp.finfo(dtype).tiny) ** 0.6)
 
-    def update(gradient: Tree, state: Any, params: Tree = None) -> tuple[Tree, Any]:
+    def update(
+        gradient: ArrayTree, state: optax.ScaleByRssState, params: ArrayTree | None = None
+    ) -> tuple[ArrayTree, optax.ScaleByRssState]:
         if unit is not None:
             size = unit * _tree.norm(gradient)
             factor = unit * _LARGEST_HYPERGRADIENT / jnp.maximum(size, _LARGEST_HYPERGRADIENT)
             gradient = _tree.cast_like(_tree.scale(factor, gradient), gradient)
         direction, state = normalize.update(gradient, state)
-        return jax.tree.map(
-            lambda r, d: -r * d, jax.tree.broadcast(rates, direction), direction
-        ), state
+        entry_rates = jax.tree.broadcast(rates, direction)
+        return jax.tree.map(lambda r, d: -r * d, entry_rates, direction), state
 
     return optax.GradientTransformation(normalize.init, update)

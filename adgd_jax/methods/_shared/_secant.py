@@ -10,26 +10,31 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks, _tree
-from adgd_jax._tree import Scalar, Tree
 from adgd_jax.methods._shared import _steps
 
 # The share of a step that is kept when it led to a non-finite gradient.
-_RETREAT = 0.25
+_BACKTRACK_FACTOR = 0.25
 
 
-class History(Protocol):
-    """The fields of a state that this module reads."""
+class StepHistory(Protocol):
+    """The fields of a state that `step_or_backtrack` reads."""
 
     @property
     def count(self) -> Any: ...
     @property
     def step_size(self) -> jax.Array: ...
     @property
-    def prev_params(self) -> Tree: ...
+    def prev_params(self) -> ArrayTree: ...
+
+
+class History(StepHistory, Protocol):
+    """The fields of a state that the rest of this module reads."""
+
     @property
-    def prev_grad(self) -> Tree: ...
+    def prev_grad(self) -> ArrayTree: ...
 
 
 class Secant(NamedTuple):
@@ -45,9 +50,9 @@ class Secant(NamedTuple):
         usable: Whether the gradient, and the value if one was given, are finite.
     """
 
-    params: Tree
-    grad: Tree
-    direction: Tree
+    params: ArrayTree
+    grad: ArrayTree
+    direction: ArrayTree
     s_norm: jax.Array
     y_norm: jax.Array
     first: jax.Array
@@ -69,7 +74,7 @@ class Secant(NamedTuple):
         return jnp.where(self.curved, self.s_norm, 1) / jnp.where(self.curved, self.y_norm, 1)
 
 
-def empty_history(params: Tree) -> dict[str, Any]:
+def empty_history(params: ArrayTree) -> dict[str, Any]:
     """The initial values of the `History` fields."""
     _checks.floating_leaves(params)
     return {
@@ -80,7 +85,9 @@ def empty_history(params: Tree) -> dict[str, Any]:
     }
 
 
-def measure(updates: Tree, state: History, params: Tree, extra_args: Mapping[str, Any]) -> Secant:
+def measure(
+    updates: ArrayTree, state: History, params: ArrayTree, extra_args: Mapping[str, Any]
+) -> Secant:
     """Compares the arguments of ``update`` with the history."""
     raw = extra_args.get("grad")
     params = _tree.cast_like(params, state.prev_params)
@@ -94,49 +101,51 @@ def guarded_step_size(
     proposal: jax.Array,
     secant: Secant,
     state: History,
-    init_step_size: Scalar | None,
-    max_step_size: Scalar | None = None,
-    pull: Callable[[], Tree] | None = None,
+    init_step_size: Numeric | None,
+    max_step_size: Numeric | None = None,
+    direction_fn: Callable[[], ArrayTree] | None = None,
 ) -> jax.Array:
     """The rule's ``proposal`` where it is defined, and a safe step size everywhere else.
 
-    ``pull`` gives the direction that the params really move along, if it is not the secant's.
+    ``direction_fn`` gives the direction that the params move along, if it is not the secant's.
     """
     previous = state.step_size
     if init_step_size is None:
         eps = _tree.epsilon(secant.params)
         init_step_size = _steps.probe_step_size(secant.s_norm, secant.y_norm, eps)
+    direction = direction_fn or (lambda: secant.direction)
     unmoved = jax.lax.cond(
         ~secant.first & (secant.s_norm == 0),
-        lambda: _steps.unstick(previous, secant.params, pull() if pull else secant.direction),
+        lambda: _steps.after_null_step(previous, secant.params, direction()),
         lambda: previous,
     )
-    blind = _steps.positive(_steps.BLIND_GROWTH * previous, previous)
-    step_size = jnp.where(secant.moved, _steps.positive(proposal, blind), unmoved)
+    expanded = _steps.positive(_steps.EXPANSION_FACTOR * previous, previous)
+    step_size = jnp.where(secant.moved, _steps.positive(proposal, expanded), unmoved)
     step_size = jnp.where(secant.first, init_step_size, step_size)
-    step_size = jnp.where(secant.usable, step_size, _steps.positive(_RETREAT * previous, previous))
+    reduced = _steps.positive(_BACKTRACK_FACTOR * previous, previous)
+    step_size = jnp.where(secant.usable, step_size, reduced)
     if max_step_size is not None:
         step_size = jnp.minimum(step_size, max_step_size)
     return step_size.astype(previous.dtype)
 
 
-def keep(step: Tree, secant: Secant, old: Tree) -> Tree:
+def keep(step: ArrayTree, secant: Secant, old: ArrayTree) -> ArrayTree:
     """A step to store in the state: ``step`` made finite, or ``old`` if it is not usable."""
     return _tree.where(secant.usable, _steps.finite(step, secant.params), old)
 
 
 def advance(
-    step: Tree, step_size: jax.Array, secant: Secant, state: History
-) -> tuple[Tree, dict[str, Any]]:
+    step: ArrayTree, step_size: jax.Array, secant: Secant, state: History
+) -> tuple[ArrayTree, dict[str, Any]]:
     """The updates and the new `History` fields."""
-    updates, fields = step_or_retreat(step, secant.params, secant.usable, state)
+    updates, fields = step_or_backtrack(step, secant.params, secant.usable, state)
     prev_grad = _tree.where(secant.usable, secant.grad, state.prev_grad)
     return updates, {**fields, "step_size": step_size, "prev_grad": prev_grad}
 
 
-def step_or_retreat(
-    step: Tree, params: Tree, usable: jax.Array, state: Any
-) -> tuple[Tree, dict[str, Any]]:
+def step_or_backtrack(
+    step: ArrayTree, params: ArrayTree, usable: jax.Array, state: StepHistory
+) -> tuple[ArrayTree, dict[str, Any]]:
     """The updates, and the new ``count`` and ``prev_params``.
 
     If the gradient is not usable, the history keeps the last good point and the updates go most
@@ -144,7 +153,7 @@ def step_or_retreat(
     """
     # Reading the new history, not the old, lets XLA overwrite both it and the params in place.
     prev_params = _tree.where(usable, params, state.prev_params)
-    back = jnp.where(state.count == 0, 0, 1 - _RETREAT).astype(state.step_size.dtype)
+    back = jnp.where(state.count == 0, 0, 1 - _BACKTRACK_FACTOR).astype(state.step_size.dtype)
     updates = _tree.apply(
         lambda u, x, x_good: jnp.where(usable, u, back * (x_good - x)), step, params, prev_params
     )

@@ -4,30 +4,30 @@ import functools
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree, Numeric
 
 from adgd_jax import _tree
-from adgd_jax._tree import Scalar, Tree
 
 # How much a step size grows in a step, until the gradient first changes.
-BLIND_GROWTH = 10.0
+EXPANSION_FACTOR = 10.0
 
 
 def length_scale(params_norm: jax.Array, eps: float) -> jax.Array:
-    """The only length that a start offers: ‖x‖, or 1 at the origin."""
+    """The scale of the parameters: ‖x‖, or 1 at the origin."""
     return jnp.where(params_norm > eps, params_norm, 1)
 
 
 def probe_step_size(params_norm: jax.Array, grad_norm: jax.Array, eps: float) -> jax.Array:
-    """The step size that changes half of the digits of x, as a finite difference would."""
+    """The step size that moves x by √ε‖x‖, as a finite difference would."""
     return positive(_tree.divide(eps**0.5 * length_scale(params_norm, eps), grad_norm), eps**0.5)
 
 
-def positive(step_size: jax.Array, fallback: Scalar) -> jax.Array:
+def positive(step_size: jax.Array, fallback: Numeric) -> jax.Array:
     """``step_size`` if it is positive and finite, else ``fallback``."""
     return jnp.where((step_size > 0) & jnp.isfinite(step_size), step_size, fallback)
 
 
-def smallest_step_size(params: Tree, direction: Tree) -> jax.Array:
+def smallest_step_size(params: ArrayTree, direction: ArrayTree) -> jax.Array:
     """About the least λ for which x − λ·direction is not x in floating point; 0 if none is."""
 
     def ulps_moved(x: jax.Array, d: jax.Array) -> jax.Array:
@@ -40,7 +40,7 @@ def smallest_step_size(params: Tree, direction: Tree) -> jax.Array:
     return positive(1 / functools.reduce(jnp.maximum, rates, zero), 0)
 
 
-def unstick(step_size: jax.Array, params: Tree, direction: Tree) -> jax.Array:
+def after_null_step(step_size: jax.Array, params: ArrayTree, direction: ArrayTree) -> jax.Array:
     """A larger step size, after one that moved nothing.
 
     It goes at once to the least that moves a coordinate, then doubles, since a later link of a
@@ -51,13 +51,13 @@ def unstick(step_size: jax.Array, params: Tree, direction: Tree) -> jax.Array:
     return positive(jnp.maximum(step_size, grown), step_size).astype(step_size.dtype)
 
 
-def finite(updates: Tree, params: Tree) -> Tree:
+def finite(updates: ArrayTree, params: ArrayTree) -> ArrayTree:
     """``updates`` in the dtypes of ``params``, zero wherever the sum would not be finite."""
     updates = _tree.cast_like(updates, params)
     return jax.tree.map(lambda u, x: jnp.where(jnp.isfinite(x + u), u, 0), updates, params)
 
 
-def move(params: Tree, step: Tree) -> Tree:
+def move(params: ArrayTree, step: ArrayTree) -> ArrayTree:
     """x + step, rounded to a point that ``optax.apply_updates`` can reach from x exactly."""
 
     def of_leaf(x: jax.Array, u: jax.Array) -> jax.Array:
@@ -73,7 +73,9 @@ def move(params: Tree, step: Tree) -> Tree:
     return jax.tree.map(of_leaf, _tree.cast_like(params, params), step)
 
 
-def move_within(params: Tree, target: Tree, lower: Tree, upper: Tree) -> Tree:
+def move_within(
+    params: ArrayTree, target: ArrayTree, lower: ArrayTree, upper: ArrayTree
+) -> ArrayTree:
     """``target``, clipped to a point within the bounds that `move` can reach from x.
 
     x + (bound − x) may round to just outside the bound. The point then stays just inside, from
@@ -95,8 +97,12 @@ def next_momentum_time(time: jax.Array) -> jax.Array:
 
 
 def with_momentum(
-    momentum: Scalar, descent: Tree, prev_descent: Tree, params: Tree, prev_params: Tree
-) -> Tree:
+    momentum: Numeric,
+    descent: ArrayTree,
+    prev_descent: ArrayTree,
+    params: ArrayTree,
+    prev_params: ArrayTree,
+) -> ArrayTree:
     """Nesterov's step z + β(z − z_prev) − x, where z = x + descent.
 
     z_prev is rebuilt from the real previous params, since a chain may have changed that step.

@@ -3,17 +3,17 @@
 from collections.abc import Callable
 
 import optax
+from chex import ArrayTree
 
-from adgd_jax._tree import Tree
 from adgd_jax.prox._operator import Operator
 
 
-def _unchanged(state: optax.OptState, _: Tree) -> optax.OptState:
+def _unchanged(state: optax.OptState, _: ArrayTree) -> optax.OptState:
     return state
 
 
 class Transformation(optax.GradientTransformationExtraArgs):
-    """``init`` and ``update``, with hints that a wrapper or a chain rightly loses.
+    """``init`` and ``update``, with hints that do not carry over to a wrapper or a chain.
 
     Attributes:
         prox: The operator that the method was made with, so that it need not be given twice.
@@ -25,14 +25,17 @@ class Transformation(optax.GradientTransformationExtraArgs):
 
     prox: Operator | None = None
     packable: bool = False
-    compact: Callable[[optax.OptState, Tree], optax.OptState] = staticmethod(_unchanged)
+    compact: Callable[[optax.OptState, ArrayTree], optax.OptState] = staticmethod(_unchanged)
     expand: Callable[[optax.OptState, optax.OptState], optax.OptState] = staticmethod(_unchanged)
 
 
 def make(
-    init: optax.TransformInitFn, update: Callable[..., tuple[Tree, optax.OptState]], **hints: object
+    init: optax.TransformInitFn,
+    update: Callable[..., tuple[ArrayTree, optax.OptState]],
+    **hints: object,
 ) -> Transformation:
     """A `Transformation`. It is packable unless ``hints`` say otherwise."""
     method = Transformation(init, update)
-    vars(method).update({"packable": True, **hints})
+    for name, hint in {"packable": True, **hints}.items():
+        setattr(method, name, hint)
     return method

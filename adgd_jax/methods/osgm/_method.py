@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks, _tree
-from adgd_jax._tree import Scalar, Tree
 from adgd_jax.methods._shared import _oracle, _rates
 from adgd_jax.methods.osgm import _preconditioners, _surrogates
 from adgd_jax.methods.osgm._step import MomentumState, OSGMState, Rule
@@ -25,14 +25,14 @@ def osgm(
     surrogate: str | Callable[[Trial], jax.Array] = "hypergradient",
     preconditioner: str = "diagonal",
     *,
-    learning_rate: Scalar | None = None,
+    learning_rate: Numeric | None = None,
     learner: optax.GradientTransformation | None = None,
     monotone: bool = True,
     momentum: bool = False,
-    lower_bound: Scalar | None = None,
-    init_preconditioner: Tree = 0.0,
-    project: Callable[[Tree], Tree] | None = None,
-    momentum_learning_rate: Scalar = 1.0,
+    lower_bound: Numeric | None = None,
+    init_preconditioner: ArrayTree = 0.0,
+    project: Callable[[ArrayTree], ArrayTree] | None = None,
+    momentum_learning_rate: Numeric = 1.0,
 ) -> optax.GradientTransformationExtraArgs:
     """Gradient descent with a preconditioner P that an online learner improves at every step.
 
@@ -99,7 +99,7 @@ def osgm(
         loss, form, learning_rate, learner, monotone, lower_bound, project, momentum_learning_rate
     )
 
-    def init(params: Tree) -> OSGMState:
+    def init(params: ArrayTree) -> OSGMState:
         cache = _oracle.empty_cache("osgm", params)
         first, dtype = form.init(params, init_preconditioner), _tree.scalar_dtype(params)
         adagrad, heavy_ball = _rates.adagrad(1.0, dtype), None
@@ -118,14 +118,14 @@ def osgm(
         )
 
     def update(
-        updates: Tree, state: Any, params: Tree = None, **extra_args: Any
-    ) -> tuple[Tree, OSGMState]:
-        return rule.step(_oracle.consult("osgm", updates, params, extra_args), updates, state)
+        updates: ArrayTree, state: OSGMState, params: ArrayTree | None = None, **extra_args: Any
+    ) -> tuple[ArrayTree, OSGMState]:
+        return rule.step(_oracle.make_oracle("osgm", updates, params, extra_args), updates, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def learned_preconditioner(state: optax.OptState) -> Tree:
+def learned_preconditioner(state: optax.OptState) -> ArrayTree:
     """The preconditioner that `osgm` has learned.
 
     Args:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree
 
 from adgd_jax import _sharding, _tree
-from adgd_jax._tree import Tree
 
 # The most real parameters for a full preconditioner: 64 MiB a copy in float32.
 MAX_FULL_SIZE = 4096
@@ -24,23 +24,23 @@ class Form(NamedTuple):
         non_negative: P with no negative step size on its diagonal.
     """
 
-    init: Callable[[Tree, Tree], Tree]
-    apply: Callable[[Tree, Tree], Tree]
-    magnitude: Callable[[Tree], Tree] = lambda p: jax.tree.map(jnp.abs, p)
-    non_negative: Callable[[Tree], Tree] = optax.projections.projection_non_negative
+    init: Callable[[ArrayTree, ArrayTree], ArrayTree]
+    apply: Callable[[ArrayTree, ArrayTree], ArrayTree]
+    magnitude: Callable[[ArrayTree], ArrayTree] = lambda p: jax.tree.map(jnp.abs, p)
+    non_negative: Callable[[ArrayTree], ArrayTree] = optax.projections.projection_non_negative
 
 
-def _is_number(value: Tree) -> bool:
+def _is_number(value: ArrayTree) -> bool:
     return jax.tree_util.all_leaves([value]) and jnp.ndim(value) == 0
 
 
-def _init_scalar(params: Tree, start: Tree) -> jax.Array:
+def _init_scalar(params: ArrayTree, start: ArrayTree) -> jax.Array:
     if not _is_number(start):
         raise ValueError("For a scalar preconditioner, init_preconditioner must be a number.")
     return jnp.array(start, _tree.scalar_dtype(params))
 
 
-def _init_diagonal(params: Tree, start: Tree) -> Tree:
+def _init_diagonal(params: ArrayTree, start: ArrayTree) -> ArrayTree:
     zeros = jax.tree.map(jnp.real, _tree.widen(_tree.zeros_like(params)))
     try:
         starts = jax.tree.broadcast(start, zeros)
@@ -54,7 +54,7 @@ def _init_diagonal(params: Tree, start: Tree) -> Tree:
         ) from error
 
 
-def _init_full(params: Tree, start: Tree) -> jax.Array:
+def _init_full(params: ArrayTree, start: ArrayTree) -> jax.Array:
     size = jax.eval_shape(_flatten, params).size
     dtype = _tree.scalar_dtype(params)
     if size > MAX_FULL_SIZE:
@@ -71,7 +71,7 @@ def _init_full(params: Tree, start: Tree) -> jax.Array:
     return jnp.array(start, dtype)
 
 
-def _flatten(tree: Tree) -> jax.Array:
+def _flatten(tree: ArrayTree) -> jax.Array:
     """The entries of ``tree`` as one real vector: a complex leaf gives two blocks."""
     dtype = _tree.scalar_dtype(tree)
     blocks = [jnp.zeros(0, dtype)]
@@ -81,7 +81,7 @@ def _flatten(tree: Tree) -> jax.Array:
     return jnp.concatenate(blocks)
 
 
-def _apply_full(matrix: jax.Array, grad: Tree) -> Tree:
+def _apply_full(matrix: jax.Array, grad: ArrayTree) -> ArrayTree:
     rest = jnp.matmul(matrix, _flatten(grad), precision="highest")
 
     def take(like: jax.Array) -> jax.Array:

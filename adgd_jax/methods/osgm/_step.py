@@ -2,22 +2,22 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks, _tree
-from adgd_jax._tree import Scalar, Tree
 from adgd_jax.methods._shared import _online, _oracle, _rates, _steps
 from adgd_jax.methods._shared._oracle import Oracle, Point
 from adgd_jax.methods.osgm import _preconditioners, _surrogates
 from adgd_jax.methods.osgm._surrogates import Trial
 
 _LARGEST_MOMENTUM = 0.9995
-# What is left of P and λ after a trial too wild to learn from.
-_RETREAT = 0.25
+# The factor on P and λ after a trial that is not finite, or too far off to learn from.
+_BACKTRACK_FACTOR = 0.25
 # With a measured rate, f(x) − z counts for at most this many times λ‖g‖².
 _LARGEST_GAP = 10.0
 
@@ -27,7 +27,7 @@ class MomentumState(NamedTuple):
 
     momentum: jax.Array
     momentum_learner_state: optax.OptState
-    prev_params: Tree
+    prev_params: ArrayTree
 
 
 class OSGMState(NamedTuple):
@@ -50,10 +50,10 @@ class OSGMState(NamedTuple):
 
     count: jax.Array  # type: ignore[assignment]
     value: jax.Array
-    grad: Tree
+    grad: ArrayTree
     value_evals: jax.Array
     grad_evals: jax.Array
-    preconditioner: Tree
+    preconditioner: ArrayTree
     learner_state: optax.OptState
     step_size: jax.Array | None
     scale: jax.Array
@@ -62,22 +62,22 @@ class OSGMState(NamedTuple):
     heavy_ball: MomentumState | None
 
 
-class _Findings(NamedTuple):
+class _TrialInfo(NamedTuple):
     """What a trial showed.
 
     Attributes:
         change: f(x⁺) − f(x).
         better: Whether the monotone oracle accepts it.
-        tame: Whether it is finite, and close enough to learn from.
-        blind: Whether the gradient norm has nothing to teach: it is flat, or beyond the bowl.
+        informative: Whether it is finite, and close enough to learn from.
+        use_hypergradient: Whether ‖∇f‖ is a poor surrogate here: it is unchanged, or f rose.
         scale: The new λ.
         calibrated: Whether λ rests on a measured curvature.
     """
 
     change: jax.Array
     better: jax.Array
-    tame: jax.Array
-    blind: jax.Array
+    informative: jax.Array
+    use_hypergradient: jax.Array
     scale: jax.Array
     calibrated: jax.Array
 
@@ -88,107 +88,113 @@ class Rule:
 
     surrogate: Callable[[Trial], jax.Array]
     form: _preconditioners.Form
-    learning_rate: Scalar | None
+    learning_rate: Numeric | None
     learner: optax.GradientTransformation | None
     monotone: bool
-    lower_bound: Scalar | None
-    project: Callable[[Tree], Tree] | None
-    momentum_learning_rate: Scalar
+    lower_bound: Numeric | None
+    project: Callable[[ArrayTree], ArrayTree] | None
+    momentum_learning_rate: Numeric
 
     @property
     def untuned(self) -> bool:
         """Whether the online rate is measured."""
         return self.learning_rate is None and self.learner is None
 
-    def step(self, oracle: Oracle, direction: Tree, state: OSGMState) -> tuple[Tree, Any]:
+    def step(
+        self, oracle: Oracle, direction: ArrayTree, state: OSGMState
+    ) -> tuple[ArrayTree, OSGMState]:
         """The updates and the new state."""
-        here, ball, first = oracle.here, state.heavy_ball, state.count == 0
+        here, heavy_ball, first = oracle.here, state.heavy_ball, state.count == 0
         params_norm, grad_norm = _tree.distances((here.params, None), (here.grad, None))
         probe = _steps.probe_step_size(params_norm, grad_norm, _tree.epsilon(here.params))
         state = state._replace(scale=jnp.where(first, probe, state.scale))
-        drift = ball and _tree.subtract(
-            here.params, _tree.where(first, here.params, ball.prev_params)
+        prev_step = heavy_ball and _tree.subtract(
+            here.params, _tree.where(first, here.params, heavy_ball.prev_params)
         )
 
-        def displacement(p: Tree, beta: jax.Array | None) -> Tree:
+        def displacement(p: ArrayTree, beta: jax.Array | None) -> ArrayTree:
             step = _tree.scale(-1.0, self.form.apply(p, direction))
-            return step if beta is None else _tree.add_scaled(step, beta, drift)
+            return step if beta is None else _tree.add_scaled(step, beta, prev_step)
 
-        learned = state.preconditioner, ball and ball.momentum
+        learned = state.preconditioner, heavy_ball and heavy_ball.momentum
         step = displacement(*learned)
         probing = jnp.where(~state.calibrated & self.untuned, state.scale, 0)
         trial = oracle.step(_tree.add_scaled(step, -probing, direction))
-        found = self._examine(oracle, trial, grad_norm, state)
-        lower_bound, gap = self._gap(oracle, state, found.scale * grad_norm * grad_norm)
+        info = self._examine(oracle, trial, grad_norm, state)
+        lower_bound, gap = self._gap(oracle, state, info.scale * grad_norm * grad_norm)
         used_grad = False
 
-        def surrogate(learned: Any) -> jax.Array:
+        def surrogate(learned: tuple[ArrayTree, jax.Array | None]) -> jax.Array:
             nonlocal used_grad
             offset = _tree.subtract(displacement(*learned), step)
-            view = Trial(here, grad_norm, gap, oracle, trial, found.change, offset)
-            loss = self._loss(view, found)
+            view = Trial(here, grad_norm, gap, oracle, trial, info.change, offset)
+            loss = self._loss(view, info)
             used_grad = view.used_grad
             return loss
 
         (p, beta), learner_states = _online.learn(
             surrogate,
             learned,
-            self._learner(state.preconditioner, found.scale, grad_norm, drift),
-            (state.learner_state, ball and ball.momentum_learner_state),
-            informative=found.tame & (found.calibrated | (not self.untuned)),
+            self._learner(state.preconditioner, info.scale, grad_norm, prev_step),
+            (state.learner_state, heavy_ball and heavy_ball.momentum_learner_state),
+            informative=info.informative & (info.calibrated | (not self.untuned)),
         )
-        p = _tree.cast_like(_tree.scale(jnp.where(found.tame, 1, _RETREAT), p), p)
-        if ball is not None:
+        p = _tree.cast_like(_tree.scale(jnp.where(info.informative, 1, _BACKTRACK_FACTOR), p), p)
+        if heavy_ball is not None:
             p = self.form.non_negative(p)
-            ball = MomentumState(
+            heavy_ball = MomentumState(
                 jnp.clip(beta, 0, _LARGEST_MOMENTUM), learner_states[1], here.params
             )
         return _oracle.finish(
             oracle,
-            oracle.choose(found.better if self.monotone else found.change < jnp.inf, trial),
+            oracle.choose(info.better if self.monotone else info.change < jnp.inf, trial),
             state,
             1 + used_grad,
             preconditioner=p if self.project is None else self.project(p),
             learner_state=learner_states[0],
             step_size=None if state.step_size is None else state.preconditioner,
-            scale=found.scale,
-            calibrated=found.calibrated,
+            scale=info.scale,
+            calibrated=info.calibrated,
             lower_bound=lower_bound,
-            heavy_ball=ball,
+            heavy_ball=heavy_ball,
         )
 
     def _examine(
         self, oracle: Oracle, trial: Point, grad_norm: jax.Array, state: OSGMState
-    ) -> _Findings:
+    ) -> _TrialInfo:
         here = oracle.here
         change = oracle.change(here, trial)
         new_grad_norm, s_norm, y_norm = _tree.distances(
             (trial.grad, None), (trial.params, here.params), (trial.grad, here.grad)
         )
-        tame = (change < jnp.inf) & jnp.isfinite(_tree.divide(new_grad_norm, grad_norm) ** 2)
+        informative = (change < jnp.inf) & jnp.isfinite(_tree.divide(new_grad_norm, grad_norm) ** 2)
         scale = _rates.next_scale(state.scale, state.calibrated, s_norm, y_norm)
         scale = jnp.where(
-            tame, jnp.where(grad_norm > 0, scale, state.scale), _RETREAT * state.scale
+            informative,
+            jnp.where(grad_norm > 0, scale, state.scale),
+            _BACKTRACK_FACTOR * state.scale,
         )
 
         flat = self.untuned & (jnp.abs(new_grad_norm - grad_norm) <= oracle.eps * grad_norm)
         better = change < 0
         if self.surrogate is _surrogates.gradient_norm:
             better = jnp.where(flat, better, (new_grad_norm < grad_norm) & (change < jnp.inf))
-        return _Findings(
+        return _TrialInfo(
             change=change,
             better=better,
-            tame=tame,
-            blind=flat | (~better & (change > 0)),
+            informative=informative,
+            use_hypergradient=flat | (~better & (change > 0)),
             scale=_steps.positive(scale, state.scale),
-            calibrated=state.calibrated | (tame & (y_norm > 0)),
+            calibrated=state.calibrated | (informative & (y_norm > 0)),
         )
 
-    def _loss(self, trial: Trial, found: _Findings) -> jax.Array:
+    def _loss(self, trial: Trial, info: _TrialInfo) -> jax.Array:
         loss = self.surrogate(trial)
         _checks.scalar_loss(loss, "surrogate")
         if self.untuned and self.surrogate is _surrogates.gradient_norm:
-            return jnp.where(found.blind, _surrogates.hypergradient(trial) / found.scale, loss)
+            return jnp.where(
+                info.use_hypergradient, _surrogates.hypergradient(trial) / info.scale, loss
+            )
         return loss
 
     def _gap(
@@ -200,19 +206,22 @@ class Rule:
         value = oracle.here.value
         z = jnp.where(state.count == 0, self.lower_bound, state.lower_bound).astype(value.dtype)
         z = jnp.where(value < z, value - jnp.minimum(5 * (z - value), 1), z)
-        gap = jnp.where(value - z > oracle.eps**0.75 * jnp.abs(value), value - z, estimate)
+        rounding = _tree.rounding(oracle.eps) * jnp.abs(value)
+        gap = jnp.where(value - z > rounding, value - z, estimate)
         return z, jnp.minimum(gap, _LARGEST_GAP * estimate) if self.untuned else gap
 
     def _learner(
-        self, p: Tree, scale: jax.Array, grad_norm: jax.Array, drift: Tree
+        self, p: ArrayTree, scale: jax.Array, grad_norm: jax.Array, prev_step: ArrayTree
     ) -> optax.GradientTransformation:
         """The learner of the pair (P, β)."""
         rates = self.learning_rate
-        units: tuple[Any, Any] = None, None
+        units: tuple[Numeric | None, Numeric | None] = None, None
         if self.untuned:
             rates = jax.tree.map(lambda size: jnp.maximum(size, scale), self.form.magnitude(p))
-            lean = 0.0 if drift is None else _tree.divide(_tree.norm(drift), scale * grad_norm)
-            unit = 1 / (1 + lean**2)  # The share of the step that P, and not momentum, made.
+            ratio = (
+                0.0 if prev_step is None else _tree.divide(_tree.norm(prev_step), scale * grad_norm)
+            )
+            unit = 1 / (1 + ratio**2)  # The share of the step that P, and not momentum, made.
             # These two have no dimension, so their gradients have that of a curvature.
             if self.surrogate in (_surrogates.ratio, _surrogates.gradient_norm):
                 unit *= scale

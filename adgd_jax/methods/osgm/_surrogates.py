@@ -5,9 +5,9 @@ import functools
 
 import jax
 import optax
+from chex import ArrayTree, Numeric
 
 from adgd_jax import _tree
-from adgd_jax._tree import Scalar, Tree
 from adgd_jax.methods._shared._oracle import Oracle, Point
 
 
@@ -30,10 +30,10 @@ class Trial:
     _evaluated: Point
     _change: jax.Array
     # x⁺(P) − x⁺. It is zero, and its derivative is not.
-    _offset: Tree
+    _offset: ArrayTree
 
     @property
-    def params(self) -> Tree:
+    def params(self) -> ArrayTree:
         """x⁺."""
         return optax.apply_updates(self._evaluated.params, self._offset)
 
@@ -43,7 +43,7 @@ class Trial:
         return self._evaluated.value + _tree.vdot(self._evaluated.grad, self._offset)
 
     @functools.cached_property
-    def grad(self) -> Tree:
+    def grad(self) -> ArrayTree:
         """∇f(x⁺). Its derivative costs a Hessian-vector product."""
         return optax.tree.conj(jax.grad(self._oracle.fun)(self.params))
 
@@ -52,7 +52,7 @@ class Trial:
         """Whether the surrogate asked for `grad`."""
         return "grad" in vars(self)
 
-    def change(self, unit: Scalar = 1.0) -> jax.Array:
+    def change(self, unit: Numeric = 1.0) -> jax.Array:
         """(f(x⁺) − f(x))/unit, safe from cancellation, and from overflow in its derivative."""
         slope = _tree.scale(_tree.divide(1, unit), self._evaluated.grad)
         return _tree.divide(self._change, unit) + _tree.vdot(slope, self._offset)

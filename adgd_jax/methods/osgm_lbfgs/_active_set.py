@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 
 from adgd_jax import _rows, _tree
-from adgd_jax._tree import Tree
 from adgd_jax.methods.osgm_lbfgs._memory import Memory
 
 # The most active sets that one step tries.
@@ -32,12 +32,12 @@ class Model(NamedTuple):
     """
 
     memory: Memory
-    diagonal: Tree
-    grad: Tree
-    lower: Tree
-    upper: Tree
+    diagonal: ArrayTree
+    grad: ArrayTree
+    lower: ArrayTree
+    upper: ArrayTree
 
-    def clip(self, step: Tree) -> Tree:
+    def clip(self, step: ArrayTree) -> ArrayTree:
         """The nearest step within the box."""
         return jax.tree.map(jnp.clip, step, self.lower, self.upper)
 
@@ -46,25 +46,25 @@ class _Round(NamedTuple):
     """An active set gives each entry a side: −1 at the lower end, 1 at the upper, 0 if free."""
 
     count: jax.Array  # type: ignore[assignment]
-    sides: Tree
+    sides: ArrayTree
     changed: jax.Array
-    step: Tree
-    best_sides: Tree
+    step: ArrayTree
+    best_sides: ArrayTree
     best_value: jax.Array
 
 
-def direction(model: Model, resting: Tree) -> Tree:
+def direction(model: Model, active: ArrayTree) -> ArrayTree:
     """A step within the box that minimises the model, or else lowers it as far as was found."""
     sides = jax.tree.map(
         lambda rests, lower: jnp.where(rests, jnp.where(lower == 0, -1, 1), 0).astype(lower.dtype),
-        resting,
+        active,
         model.lower,
     )
     return _search(model, sides)[0]
 
 
 @jax.custom_jvp
-def _search(model: Model, sides: Tree) -> tuple[Tree, Tree]:
+def _search(model: Model, sides: ArrayTree) -> tuple[ArrayTree, ArrayTree]:
     """The best step, and the active set that gave it."""
 
     def unfinished(last: _Round) -> jax.Array:
@@ -104,7 +104,7 @@ def _search_jvp(primals: Any, tangents: Any) -> Any:
     return (step, sides), (derivative, _tree.zeros_like(sides))
 
 
-def _feasible(model: Model, step: Tree, multipliers: Tree) -> tuple[Tree, jax.Array]:
+def _feasible(model: Model, step: ArrayTree, multipliers: ArrayTree) -> tuple[ArrayTree, jax.Array]:
     """The best multiple of ``step`` within the box, and the model's value there."""
 
     def overshoot(d: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
@@ -117,7 +117,7 @@ def _feasible(model: Model, step: Tree, multipliers: Tree) -> tuple[Tree, jax.Ar
     return model.clip(_tree.scale(share, step)), share * (slope + share * curvature / 2)
 
 
-def _solve(model: Model, sides: Tree) -> tuple[Tree, Tree]:
+def _solve(model: Model, sides: ArrayTree) -> tuple[ArrayTree, ArrayTree]:
     """The minimiser d with the active entries at their ends, and the λ with Bd = −(g + λ).
 
     With P = TS and w = g + λ, `_memory.precondition` computes a = Pw, b = YH₀(w − Yᵀa) − a and
@@ -126,7 +126,7 @@ def _solve(model: Model, sides: Tree) -> tuple[Tree, Tree]:
     """
     (steps, changes, coupling, *_), diagonal = model.memory, model.diagonal
 
-    def split(active: Tree, free: Tree) -> Tree:
+    def split(active: ArrayTree, free: ArrayTree) -> ArrayTree:
         return jax.tree.map(lambda side, a, z: jnp.where(side == 0, z, a), sides, active, free)
 
     zeros = _tree.zeros_like(sides)

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree
 
 from adgd_jax import _rows, _tree
-from adgd_jax._tree import Tree
 
 # Pairs beyond twice the number of unknowns add work and no knowledge, but a few are always useful.
 _PAIRS_PER_UNKNOWN, _FEWEST_PAIRS = 2, 8
@@ -38,14 +38,14 @@ class Memory(NamedTuple):
         slot: Where that pair belongs.
     """
 
-    prev_steps: Tree
-    prev_grad_changes: Tree
+    prev_steps: ArrayTree
+    prev_grad_changes: ArrayTree
     coupling: jax.Array
-    prev_step: Tree
-    prev_grad_change: Tree
+    prev_step: ArrayTree
+    prev_grad_change: ArrayTree
     slot: jax.Array
 
-    def pairs(self) -> tuple[Tree, Tree, jax.Array]:
+    def pairs(self) -> tuple[ArrayTree, ArrayTree, jax.Array]:
         """S and Y, oldest first, and which of their rows are in use."""
         memory = flush(self)
         order = (memory.slot + 1 + jnp.arange(len(memory.coupling))) % len(memory.coupling)
@@ -54,7 +54,7 @@ class Memory(NamedTuple):
         return steps, changes, filled & (jnp.diag(memory.coupling)[order] != 0)
 
 
-def empty(params: Tree, size: int) -> Memory:
+def empty(params: ArrayTree, size: int) -> Memory:
     """A memory of ``size`` slots, sharded as ``params`` is, in at least float32."""
     steps, changes = (_rows.zeros(params, size) for _ in range(2))
     step, change = (_tree.widen(_tree.zeros_like(params)) for _ in range(2))
@@ -88,7 +88,7 @@ def resize(memory: Memory, size: int) -> Memory:
     )
 
 
-def push(memory: Memory, s: Tree, y: Tree, keep: jax.Array) -> Memory:
+def push(memory: Memory, s: ArrayTree, y: ArrayTree, keep: jax.Array) -> Memory:
     """If ``keep``, gives a pair with ⟨s, y⟩ = 1 the oldest slot of a flushed memory."""
     return memory._replace(
         prev_step=_tree.where(keep, s, memory.prev_step),
@@ -119,7 +119,7 @@ def flush(memory: Memory) -> Memory:
     return memory._replace(prev_steps=steps, prev_grad_changes=changes, coupling=coupling)
 
 
-def precondition(memory: Memory, diagonal: Tree, vector: Tree) -> Tree:
+def precondition(memory: Memory, diagonal: ArrayTree, vector: ArrayTree) -> ArrayTree:
     """H · ``vector`` for a flushed memory, where H₀ is ``diagonal``."""
     steps, changes, coupling = memory[:3]
     alpha = _times(coupling, _rows.project(steps, vector))

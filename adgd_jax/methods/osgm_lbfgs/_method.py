@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks, _tree
-from adgd_jax._tree import Scalar, Tree
 from adgd_jax.methods._shared import (
     _diagonal,
     _one_trial,
@@ -61,13 +61,13 @@ class OSGMLBFGSState(NamedTuple):
 
     count: jax.Array  # type: ignore[assignment]
     value: jax.Array
-    grad: Tree
+    grad: ArrayTree
     value_evals: jax.Array
     grad_evals: jax.Array
     memory: Memory
-    log_diagonal: Tree
+    log_diagonal: ArrayTree
     learner_state: optax.OptState
-    preconditioner: Tree
+    preconditioner: ArrayTree
     scale: jax.Array
     mean_scale: jax.Array
     step_size: jax.Array
@@ -77,9 +77,9 @@ class OSGMLBFGSState(NamedTuple):
 
 def osgm_lbfgs(
     memory_size: int = 30,
-    init_step_size: Scalar | None = None,
+    init_step_size: Numeric | None = None,
     *,
-    learning_rate: Scalar | None = None,
+    learning_rate: Numeric | None = None,
     learner: optax.GradientTransformation | None = None,
     prox: Operator | None = None,
 ) -> optax.GradientTransformationExtraArgs:
@@ -143,11 +143,11 @@ def osgm_lbfgs(
         _operator.check_operator(prox)
         _check_separable(prox, None)
 
-    def learner_for(params: Tree) -> optax.GradientTransformation:
+    def learner_for(params: ArrayTree) -> optax.GradientTransformation:
         rate = 1.0 if learning_rate is None else learning_rate
         return learner or _rates.adagrad(rate, _tree.scalar_dtype(params))
 
-    def init(params: Tree) -> OSGMLBFGSState:
+    def init(params: ArrayTree) -> OSGMLBFGSState:
         return OSGMLBFGSState(
             **_oracle.empty_cache("osgm_lbfgs", params),
             memory=_memory.empty(params, _slots(memory_size)),
@@ -161,7 +161,7 @@ def osgm_lbfgs(
             max_decrease=_tree.scalar_zero(params),
         )
 
-    def begin(oracle: _oracle.Oracle) -> tuple[Tree, Tree, Scalar]:
+    def begin(oracle: _oracle.Oracle) -> tuple[ArrayTree, ArrayTree, Numeric]:
         """The first log D, D and γ."""
         here = oracle.here
         log_diagonal = _diagonal.zeros(here.params)
@@ -174,9 +174,12 @@ def osgm_lbfgs(
         return log_diagonal, diagonal, _one_trial.first_scale(oracle, diagonal)
 
     def update(
-        updates: Tree, state: Any, params: Tree = None, **extra_args: Any
-    ) -> tuple[Tree, OSGMLBFGSState]:
-        oracle = _oracle.consult("osgm_lbfgs", updates, params, extra_args)
+        updates: ArrayTree,
+        state: OSGMLBFGSState,
+        params: ArrayTree | None = None,
+        **extra_args: Any,
+    ) -> tuple[ArrayTree, OSGMLBFGSState]:
+        oracle = _oracle.make_oracle("osgm_lbfgs", updates, params, extra_args)
         operator = extra_args.get("prox") or prox
         if operator is not None:
             _check_separable(operator, params)
@@ -192,7 +195,7 @@ def osgm_lbfgs(
     )
 
 
-def _compact(state: OSGMLBFGSState, _: Tree) -> OSGMLBFGSState:
+def _compact(state: OSGMLBFGSState, _: ArrayTree) -> OSGMLBFGSState:
     return state._replace(memory=_memory.resize(state.memory, _memory.useful_size(state.memory)))
 
 
@@ -200,7 +203,7 @@ def _expand(state: OSGMLBFGSState, like: OSGMLBFGSState) -> OSGMLBFGSState:
     return state._replace(memory=_memory.resize(state.memory, like.memory.coupling.shape[0]))
 
 
-def _check_separable(prox: Operator, params: Tree) -> None:
+def _check_separable(prox: Operator, params: ArrayTree) -> None:
     if not _separable.is_separable(prox, params):
         raise ValueError(
             "osgm_lbfgs cannot honour prox unless it is box, nonnegative, l1 or elastic_net, on "
@@ -224,18 +227,18 @@ def _slots(memory_size: Any) -> int:
 
 def _step(
     oracle: _oracle.Oracle,
-    direction: Tree,
+    direction: ArrayTree,
     state: OSGMLBFGSState,
     learner: optax.GradientTransformation,
-) -> tuple[Tree, OSGMLBFGSState]:
+) -> tuple[ArrayTree, OSGMLBFGSState]:
     """Makes one trial, and learns from it."""
     memory = _memory.flush(state.memory)
     trial = _one_trial.attempt(oracle, state, *_directions(oracle, direction, state, memory))
     verdict, s, y, step = trial.verdict, trial.s, trial.y, trial.step
     overlap, mirrored = _tree.vdots((s, memory.prev_grad_change), (memory.prev_step, y))
-    weights = _tree.together(_conjugation(verdict, trial.curvature, overlap, mirrored))
+    weights = _tree.in_one_kernel(_conjugation(verdict, trial.curvature, overlap, mirrored))
 
-    def combined(weight: jax.Array, new: Tree, old: Tree) -> Tree:
+    def combined(weight: jax.Array, new: ArrayTree, old: ArrayTree) -> ArrayTree:
         new = jax.tree.map(lambda x: jnp.where(verdict.informative, x, 0), new)
         return _tree.cast_like(_tree.add_scaled(_tree.scale(weight, new), -weights.old, old), old)
 
@@ -279,8 +282,8 @@ def _step(
 
 
 def _directions(
-    oracle: _oracle.Oracle, gradient: Tree, state: OSGMLBFGSState, memory: Memory
-) -> tuple[Tree, Tree]:
+    oracle: _oracle.Oracle, gradient: ArrayTree, state: OSGMLBFGSState, memory: Memory
+) -> tuple[ArrayTree, ArrayTree]:
     """The quasi-Newton direction, and the scaled negative gradient to fall back on."""
     diagonal = _tree.cast_like(_tree.scale(state.scale, state.preconditioner), state.preconditioner)
     here, face = oracle.here, oracle.face
@@ -294,7 +297,7 @@ def _directions(
     )
     gradient = _tree.cast_like(oracle.smooth(here._replace(grad=gradient)).grad, lower)
     model = _active_set.Model(memory, diagonal, gradient, lower, upper)
-    return _active_set.direction(model, face.resting), model.clip(fallback)
+    return _active_set.direction(model, face.active), model.clip(fallback)
 
 
 def _room(distance: jax.Array, t: jax.Array) -> jax.Array:
@@ -354,4 +357,4 @@ def _next_scale(
     guessed = jnp.where(verdict.restart & known, state.mean_scale, verdict.rescale * state.scale)
     scale = _steps.positive(jnp.where(verdict.informative, learned, guessed), state.scale)
     mean = _steps.positive(jnp.where(verdict.informative, mean, 0), state.mean_scale)
-    return _tree.together((scale, mean))
+    return _tree.in_one_kernel((scale, mean))

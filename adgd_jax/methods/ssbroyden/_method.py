@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks, _rows, _tree
-from adgd_jax._tree import Scalar, Tree
 from adgd_jax.methods._shared import _diagonal, _one_trial, _oracle, _steps, _transformation
 from adgd_jax.methods.ssbroyden import _update
 
@@ -42,11 +42,11 @@ class SSBroydenState(NamedTuple):
 
     count: jax.Array  # type: ignore[assignment]
     value: jax.Array
-    grad: Tree
+    grad: ArrayTree
     value_evals: jax.Array
     grad_evals: jax.Array
-    factor: Tree
-    units: Tree
+    factor: ArrayTree
+    units: ArrayTree
     pairs: jax.Array
     restart_scale: jax.Array
     step_size: jax.Array
@@ -55,7 +55,7 @@ class SSBroydenState(NamedTuple):
 
 
 def ssbroyden(
-    init_step_size: Scalar | None = None,
+    init_step_size: Numeric | None = None,
     *,
     variant: str = "ssbroyden",
     max_size: int | None = None,
@@ -104,8 +104,8 @@ def ssbroyden(
     _checks.one_of("variant", variant, _update.VARIANTS)
     _checks.in_range("max_size", max_size, 1, ends="[]")
 
-    def init(params: Tree) -> SSBroydenState:
-        _oracle.refuse_masked("ssbroyden", params)
+    def init(params: ArrayTree) -> SSBroydenState:
+        _oracle.check_not_masked("ssbroyden", params)
         _checks.floating_leaves(params)
         _check_size(params, _MAX_SIZE if max_size is None else max_size)
         return SSBroydenState(
@@ -119,7 +119,7 @@ def ssbroyden(
             max_decrease=_tree.scalar_zero(params),
         )
 
-    def first_units(oracle: _oracle.Oracle, ones: Tree) -> Tree:
+    def first_units(oracle: _oracle.Oracle, ones: ArrayTree) -> ArrayTree:
         if init_step_size is not None:
             return _tree.scale(jnp.sqrt(init_step_size), ones)
         diagonal = _first_diagonal(*jax.lax.stop_gradient((oracle.here.params, oracle.here.grad)))
@@ -127,9 +127,12 @@ def ssbroyden(
         return _tree.scale(jnp.sqrt(scale), jax.tree.map(jnp.sqrt, diagonal))
 
     def update(
-        updates: Tree, state: Any, params: Tree = None, **extra_args: Any
-    ) -> tuple[Tree, SSBroydenState]:
-        oracle = _oracle.consult("ssbroyden", updates, params, extra_args)
+        updates: ArrayTree,
+        state: SSBroydenState,
+        params: ArrayTree | None = None,
+        **extra_args: Any,
+    ) -> tuple[ArrayTree, SSBroydenState]:
+        oracle = _oracle.make_oracle("ssbroyden", updates, params, extra_args)
         units = jax.lax.cond(
             (state.count == 0) & oracle.usable,
             lambda: _tree.cast_like(first_units(oracle, state.units), state.units),
@@ -140,7 +143,7 @@ def ssbroyden(
     return _transformation.make(init, update)
 
 
-def _check_size(params: Tree, max_size: Any) -> None:
+def _check_size(params: ArrayTree, max_size: Any) -> None:
     if _checks.is_traced(max_size):
         raise TypeError(
             "max_size is checked before anything runs, so it cannot be traced or swept. With "
@@ -157,7 +160,7 @@ def _check_size(params: Tree, max_size: Any) -> None:
         )
 
 
-def _first_diagonal(params: Tree, grad: Tree) -> Tree:
+def _first_diagonal(params: ArrayTree, grad: ArrayTree) -> ArrayTree:
     """The shape of the first H, from the units that the start shows.
 
     A network's biases start at zero, where symmetry can all but cancel their gradients. That looks
@@ -172,11 +175,11 @@ def _first_diagonal(params: Tree, grad: Tree) -> Tree:
 
 
 def _step(
-    variant: str, oracle: _oracle.Oracle, gradient: Tree, state: SSBroydenState
-) -> tuple[Tree, SSBroydenState]:
+    variant: str, oracle: _oracle.Oracle, gradient: ArrayTree, state: SSBroydenState
+) -> tuple[ArrayTree, SSBroydenState]:
     """Makes one trial, and learns from it. J sees steps divided by R, and gradients times R."""
 
-    def times_units(tree: Tree) -> Tree:
+    def times_units(tree: ArrayTree) -> ArrayTree:
         return _tree.apply(jnp.multiply, tree, state.units)
 
     weights = -_rows.project(state.factor, times_units(gradient))

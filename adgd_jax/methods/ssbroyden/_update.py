@@ -18,9 +18,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 
 from adgd_jax import _rows, _sharding, _tree
-from adgd_jax._tree import Tree
 
 VARIANTS = ("ssbroyden", "ssbfgs", "bfgs")
 
@@ -36,29 +36,29 @@ class Pair(NamedTuple):
         step: Jp: the step as it was meant.
     """
 
-    s: Tree
-    y: Tree
+    s: ArrayTree
+    y: ArrayTree
     curvature: jax.Array
     weights: jax.Array
-    step: Tree
+    step: ArrayTree
 
 
 class Correction(NamedTuple):
     """J⁺ = growth · J + along_e eᵀ + along_u uᵀ."""
 
     growth: jax.Array
-    along_e: Tree
+    along_e: ArrayTree
     e: jax.Array
-    along_u: Tree
+    along_u: ArrayTree
     u: jax.Array
 
 
-def real_size(params: Tree) -> int:
+def real_size(params: ArrayTree) -> int:
     """The number of real unknowns. A complex entry is two."""
     return sum(x.size for x in jax.tree.leaves(jax.eval_shape(_tree.to_real, params)))
 
 
-def identity(like: Tree) -> Tree:
+def identity(like: ArrayTree) -> ArrayTree:
     """J = I, with columns like the real or complex tree ``like``, in at least float32."""
     size, start = real_size(like), 0
 
@@ -76,7 +76,7 @@ def identity(like: Tree) -> Tree:
     return jax.tree.map(of_leaf, _rows.zeros(like, size))
 
 
-def correction(variant: str, factor: Tree, pair: Pair, first: jax.Array) -> Correction:
+def correction(variant: str, factor: ArrayTree, pair: Pair, first: jax.Array) -> Correction:
     """The update by ``pair``. If it is the ``first``, H is scaled to h = 1 beforehand."""
     w = _rows.project(factor, pair.y).astype(pair.curvature.dtype)
     length = _tree.norm(w)
@@ -89,7 +89,7 @@ def correction(variant: str, factor: Tree, pair: Pair, first: jax.Array) -> Corr
     theta, sigma, tau = _parameters(variant, a, jnp.where(first, 1, h), w.size)
     growth = jax.lax.rsqrt(tau * jnp.where(first, h, 1))
     kappa = (1 - theta) / sigma / (1 + jnp.sqrt((1 + a) / sigma))
-    growth, kappa = _tree.together((growth, kappa))
+    growth, kappa = _tree.in_one_kernel((growth, kappa))
     along_e = _tree.add_scaled(_tree.scale(jax.lax.rsqrt(pair.curvature), pair.s), -growth, image)
     along_u = _tree.scale(stretch, _tree.add_scaled(pair.step, -along, image))
     return Correction(growth, along_e, e, along_u, growth * kappa * u)
@@ -117,7 +117,7 @@ def _parameters(
     return theta, sigma, jnp.where(theta > 0, positive, jnp.minimum(rho_plus * power, sigma))
 
 
-def apply(factor: Tree, change: Correction, restart: jax.Array) -> Tree:
+def apply(factor: ArrayTree, change: Correction, restart: jax.Array) -> ArrayTree:
     """J⁺, or I after a ``restart``, in one pass that can write over J."""
 
     def of_leaf(matrix: jax.Array, eye: jax.Array, *trees: jax.Array) -> jax.Array:

@@ -56,7 +56,7 @@ def operator(case: Case) -> adgd_jax.prox.Operator:
 
 @functools.lru_cache(maxsize=4)
 def _watched(fun: Callable[..., jax.Array]) -> tuple[Callable[..., Any], list[np.ndarray]]:
-    """A solve that compiles in haste, and the list to which it adds each point it evaluates."""
+    """A solve, compiled unoptimised, and the list to which it adds each point it evaluates."""
     points: list[np.ndarray] = []
 
     def reporting(x: jax.Array, *args: Any) -> jax.Array:
