@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo experiments test lint test-library
 
 demo: $(VENV)/.demo
-	$(BIN)/python -m experiments.logistic
+	$(BIN)/python -m experiments.demo
 
 # With QUICK=1 they are short, and need no network and no data folder.
 experiments: FLAGS := $(if $(filter-out 0,$(QUICK)),--quick)

@@ -3,18 +3,24 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 
 Call = Callable[[], Any]
+T = TypeVar("T")
+
+
+def timed(call: Callable[[], T]) -> tuple[T, float]:
+    """What ``call`` returns, and the time that it takes until its arrays are ready."""
+    start = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return result, time.perf_counter() - start
 
 
 def seconds(call: Call) -> float:
-    """The time that ``call`` takes, until its arrays are ready."""
-    start = time.perf_counter()
-    jax.block_until_ready(call())
-    return time.perf_counter() - start
+    """The time alone."""
+    return timed(call)[1]
 
 
 def least_times(calls: Sequence[Call], turns: int, repeats: int = 1) -> list[float]:

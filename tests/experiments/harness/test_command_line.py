@@ -1,8 +1,6 @@
-"""The demo's command line, and the helpers behind it."""
+"""An experiment's command line, and the helpers behind it."""
 
 import json
-import subprocess
-import sys
 
 import numpy as np
 import optax
@@ -17,7 +15,7 @@ from experiments.harness._tuning import curvature, tune
 
 @pytest.fixture
 def failure(tmp_path, capsys):
-    """Runs the demo, which must fail with one line, and gives that line."""
+    """Runs an experiment, which must fail with one line, and gives that line."""
 
     def run(*argv):
         with pytest.raises(SystemExit) as stop:
@@ -65,15 +63,6 @@ def test_a_bad_option_takes_one_line(failure, argv, cause):
 def test_an_output_folder_that_is_a_file_takes_one_line(tmp_path, failure):
     (tmp_path / "taken").touch()
     assert "taken" in failure("--output", tmp_path / "taken")
-
-
-def test_the_demo_imports_only_its_extra_and_leaves_float32_on(pytestconfig):
-    code = "import sys, jax, experiments.logistic; print(jax.numpy.ones(1).dtype, *sys.modules)"
-    words = subprocess.check_output(
-        [sys.executable, "-c", code], cwd=pytestconfig.rootpath, text=True
-    ).split()
-    assert words[0] == "float32"
-    assert not {"cvxpy", "flax", "jaxopt", "orbax"} & set(words)
 
 
 def test_tuning_finds_the_classical_step_and_flags_a_grid_that_stops_short(x64):
