@@ -6,7 +6,7 @@ from pathlib import Path
 from experiments.datasets import _bundled, _libsvm, _sources
 from experiments.datasets._types import DataError, Dataset
 
-_NOT_TABLES = ("cifar10", "movielens")
+_NOT_TABLES = ("cifar10", "mnist-images", "mnist-labels", "movielens", "shakespeare")
 _SUBSETS = {
     "covtype100k": "a subset of covtype's 581,012 rows",
     "rcv1_small": "a subset of RCV1's rows",
@@ -53,7 +53,7 @@ def load_pair(
 
 
 def is_local(name: str) -> bool:
-    """Whether one of ``NAMES``, ``"movielens"`` or ``"cifar10"`` can be read with no download."""
+    """Whether one of ``NAMES``, or a set such as ``"cifar10"``, can be read with no download."""
     if name in _bundled.NAMES:
         return True
     if name not in _sources.SOURCES:

@@ -31,6 +31,11 @@ def _libsvm(*names: str, checksum: str) -> Source:
     return Source(names, folder + names[-1], checksum)
 
 
+def _mnist(name: str, checksum: str) -> Source:
+    folder = "https://ossci-datasets.s3.amazonaws.com/mnist/"
+    return Source((f"mnist/{name}", name), folder + name, checksum)
+
+
 SOURCES = {
     "a1a": _libsvm(
         "a1a", checksum="sha256:eb54c45f1bdb51286f803dd092eb8202b44637a858fc6c4e533a2d64a0d94b4e"
@@ -71,6 +76,13 @@ SOURCES = {
         ("cifar-10-batches-bin", "cifar-10-binary.tar.gz"),
         "https://www.cs.toronto.edu/~kriz/cifar-10-binary.tar.gz",
         "sha256:c4a38c50a1bc5f3a1c5537f2155ab9d68f9f25eb1ed8d9ddda3db29a59bca1dd",
+    ),
+    "mnist-images": _mnist("t10k-images-idx3-ubyte.gz", "md5:9fb629c4189551a2d022fa330f9573f3"),
+    "mnist-labels": _mnist("t10k-labels-idx1-ubyte.gz", "md5:ec29112dd5afa0611ce80d1b7f02629c"),
+    "shakespeare": Source(
+        ("tinyshakespeare.txt",),
+        "https://raw.githubusercontent.com/karpathy/char-rnn/master/data/tinyshakespeare/input.txt",
+        "sha256:86c4e6aa9db7c042ec79f339dcb96d42b0075e16b8fc2e86bf0ca57e2dc565ed",
     ),
 }
 
