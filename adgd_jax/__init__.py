@@ -9,6 +9,7 @@ from adgd_jax.methods.armijo import armijo, armijo_accel
 from adgd_jax.methods.barzilai_borwein import barzilai_borwein
 from adgd_jax.methods.nesterov import nesterov, nesterov_linesearch
 from adgd_jax.methods.osgm import learned_preconditioner, osgm
+from adgd_jax.methods.osgm_adam import osgm_adam
 from adgd_jax.methods.osgm_lbfgs import osgm_lbfgs
 from adgd_jax.methods.ssbroyden import ssbroyden
 from adgd_jax.scipy_interface import scipy_method
@@ -37,6 +38,7 @@ __all__ = [
     "nesterov",
     "nesterov_linesearch",
     "osgm",
+    "osgm_adam",
     "osgm_lbfgs",
     "plot",
     "problems",

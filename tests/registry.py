@@ -20,6 +20,7 @@ GRADIENT_ONLY = {
     "adproxgd_accel": partial(adgd_jax.adproxgd_accel, NO_PENALTY),
     "barzilai_borwein": adgd_jax.barzilai_borwein,
     "nesterov": partial(adgd_jax.nesterov, learning_rate=0.05),
+    "osgm_adam": adgd_jax.osgm_adam,
 }
 # These need `value` and `value_fn`, and cache the next value and gradient.
 EVALUATING = {
@@ -34,6 +35,8 @@ EVALUATING = {
     "ssbroyden": adgd_jax.ssbroyden,
 }
 METHODS = GRADIENT_ONLY | EVALUATING | {"adsgd": adgd_jax.adsgd}
+# Gradient-only methods that do not read one step size off the curvature.
+NO_CURVATURE = ["nesterov", "osgm_adam"]
 
 
 def each(methods=METHODS, without=()):

@@ -48,11 +48,13 @@ def descend(name, *, raw=True, x0=(0, 0), clip=np.inf, decay=0.0, schedule=np.on
 
 
 FAR = CENTRE + np.float32([600, 800])
-WITHOUT_RAW = [*GRADIENT_ONLY, "adsgd"]
+# Like Adam, osgm_adam settles only under a schedule. Its own tests clip it and decay its weights.
+SETTLING = [name for name in FAMILIES if name != "osgm_adam"]
+WITHOUT_RAW = [name for name in SETTLING if name in [*GRADIENT_ONLY, "adsgd"]]
 
 
 @pytest.mark.parametrize(
-    ("name", "raw"), [(name, True) for name in FAMILIES] + [(name, False) for name in WITHOUT_RAW]
+    ("name", "raw"), [(name, True) for name in SETTLING] + [(name, False) for name in WITHOUT_RAW]
 )
 def test_converges_from_far_away_on_clipped_gradients(name, raw):
     iterates, _ = descend(name, raw=raw, x0=FAR, clip=1.0)
@@ -86,7 +88,7 @@ def test_does_not_make_up_for_a_small_factor(name):
     assert 0 < np.linalg.norm(iterates[20]) < 0.25 * np.linalg.norm(CENTRE)
 
 
-@pytest.mark.parametrize("name", [*GRADIENT_ONLY, "adsgd"])
+@pytest.mark.parametrize("name", WITHOUT_RAW)
 def test_decayed_weights_give_the_ridge_solution(name):
     iterates, _ = descend(name, raw=False, x0=(1, 1), decay=0.25)
     np.testing.assert_allclose(iterates[-1], CENTRE / 1.25, atol=1e-3)

@@ -12,7 +12,16 @@ import optax
 import pytest
 
 import adgd_jax
-from tests.registry import EVALUATING, GRADIENT_ONLY, METHODS, each, last, step, trajectory
+from tests.registry import (
+    EVALUATING,
+    GRADIENT_ONLY,
+    METHODS,
+    NO_CURVATURE,
+    each,
+    last,
+    step,
+    trajectory,
+)
 
 CURVATURES = np.array([1.0, 2.0, 4.0], np.float32)
 TARGET = np.array([1.0, -2.0, 3.0], np.float32)
@@ -208,7 +217,7 @@ def test_concrete_hyperparameters_are_checked(factory, bad):
             factory(**{name: bad})
 
 
-@each(GRADIENT_ONLY, without=["nesterov"])
+@each(GRADIENT_ONLY, without=NO_CURVATURE)
 def test_displacement_comes_from_the_real_params_and_curvature_from_the_raw_gradient(factory):
     method = factory(init_step_size=0.1, max_step_size=1e3)
     x0, x1 = jnp.array([1.0, 0.0]), jnp.array([5.0, 3.0])  # Not where the update leads.
@@ -224,7 +233,7 @@ def test_displacement_comes_from_the_real_params_and_curvature_from_the_raw_grad
     assert second_step_size(True) == second_step_size(False)
 
 
-@each(GRADIENT_ONLY, without=["nesterov"])
+@each(GRADIENT_ONLY, without=NO_CURVATURE)
 @pytest.mark.parametrize("size", [1e30, 1e-30])
 def test_norms_neither_overflow_nor_underflow(factory, size):
     def step_sizes(scale):

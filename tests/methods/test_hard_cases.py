@@ -11,7 +11,7 @@ import scipy.special
 
 import adgd_jax
 from adgd_jax import Status
-from tests.registry import EVALUATING, GRADIENT_ONLY, METHODS, each, trajectory
+from tests.registry import EVALUATING, GRADIENT_ONLY, METHODS, NO_CURVATURE, each, trajectory
 
 RNG = np.random.default_rng(0)
 FEATURES = RNG.normal(size=(200, 3)).astype(np.float32)
@@ -34,6 +34,8 @@ LOSSES = {
     "kink": lambda x, c: jnp.abs(x[0] - 1) + 0.01 * jnp.sum((x[1:] - c) ** 2),
 }
 adaptive = each(without=["nesterov"])
+# osgm_adam takes many steps to grow a first step that is lost to rounding, so `minimize` stalls.
+quick_to_start = each(without=["nesterov", "osgm_adam"])
 
 
 def any_loss(x, index, c):
@@ -50,7 +52,7 @@ def assert_solved(result, solution, atol):
     np.testing.assert_allclose(result.params, solution, atol=atol)
 
 
-@each()
+@each(without=["osgm_adam"])  # Like Adam, it keeps moving unless a schedule stops it.
 def test_a_method_stays_at_the_minimum_and_long_past_convergence(factory):
     @jax.jit
     def run(weight):
@@ -68,18 +70,19 @@ def test_a_method_stays_at_the_minimum_and_long_past_convergence(factory):
     assert states.step_size is None or np.max(states.step_size) <= 10
 
 
-@adaptive
+@quick_to_start
 def test_the_straight_part_of_a_huber_loss_is_crossed(factory):
     assert_solved(solve(factory, "huber", 1e4, 1.0), 1, 1e-4)
 
 
 # The gradient norm has plateaus here, which stall the surrogate that descends on it.
-@each(without=["nesterov", "osgm_gradient_norm_scalar"])
+# osgm_adam stalls as above.
+@each(without=["nesterov", "osgm_gradient_norm_scalar", "osgm_adam"])
 def test_a_huber_loss_is_solved_from_uneven_distances(factory):
     assert_solved(solve(factory, "huber", 1e4 * SPREAD, 1.0), 1, 1e-4)
 
 
-@adaptive
+@each(without=["nesterov", "osgm_adam"])  # Adam's eps has the units of the gradient.
 def test_the_scale_of_the_loss_changes_nothing(factory):
     def gradient(x):
         return -FEATURES.T @ (LABELS * scipy.special.expit(-LABELS * (FEATURES @ x)))
@@ -96,7 +99,7 @@ def test_values_that_no_longer_differ_do_not_stop_a_method(factory):
     assert_solved(solve(factory, "raised bowl", 0.0, 1e6), 2, 1e-4)
 
 
-@adaptive
+@each(without=["nesterov", "osgm_adam"])  # Adam keeps no earlier point to go back to.
 @pytest.mark.parametrize("x0", [10.0, 10 * SPREAD])
 def test_a_step_out_of_the_domain_is_taken_back(factory, x0):
     assert_solved(solve(factory, "barrier", x0), 1, 1e-4)
@@ -143,7 +146,7 @@ def test_the_curvature_at_a_kink_does_not_loosen_the_tolerance(factory):
     assert not result.success or np.allclose(result.params, [1, 5, 5], atol=1e-2)
 
 
-@adaptive
+@quick_to_start
 @pytest.mark.parametrize(
     ("dtype", "start", "goal"), [("float32", 1000, 1001), ("bfloat16", 1, 1.5)]
 )
@@ -159,7 +162,7 @@ def test_any_first_step_reaches_the_precision_of_the_params(factory, dtype, star
     assert np.abs(np.asarray(runs.params, float) - goal).max() <= 8 * jnp.finfo(dtype).eps * goal
 
 
-@each(GRADIENT_ONLY | {"armijo": METHODS["armijo"]}, without=["nesterov"])
+@each(GRADIENT_ONLY | {"armijo": METHODS["armijo"]}, without=NO_CURVATURE)
 @pytest.mark.usefixtures("x64")
 def test_step_sizes_do_not_depend_on_the_origin(factory):
     def step_sizes(c):
@@ -170,7 +173,7 @@ def test_step_sizes_do_not_depend_on_the_origin(factory):
     np.testing.assert_allclose(far, near, rtol=1e-9)
 
 
-@each(GRADIENT_ONLY, without=["nesterov"])
+@each(GRADIENT_ONLY, without=NO_CURVATURE)
 def test_a_float16_gradient_gives_the_float32_step_size(factory):
     def step_size(dtype):
         method, x = factory(init_step_size=1e-2), jnp.zeros(16, dtype)

@@ -55,7 +55,7 @@ def test_sharded_steps_match_one_device_and_keep_the_sharding(factory, kind):
     chex.assert_trees_all_close(jax.device_get(result.params), expected.params, rtol=1e-5)
     assert result.grad_evals == expected.grad_evals
     for path, leaf in jax.tree.leaves_with_path((result.params, result.state, initial)):
-        if jax.tree_util.keystr(path).endswith("['w']"):
+        if jax.tree_util.keystr(path).endswith("['w']") and leaf.ndim:  # Not a leaf's own rate.
             assert leaf.addressable_shards[0].data.size == leaf.size // 2, path
 
 
