@@ -54,7 +54,7 @@ def adgd(
     """Adaptive Gradient Descent: gradient descent that reads its step size off the curvature.
 
     **For full-batch gradients.** Minibatch noise reads as curvature and shrinks the step to
-    nothing: use `adsgd` there.
+    nothing: use `osgm_adam` there.
 
     With L_k = ‖g_k − g_{k−1}‖/‖x_k − x_{k−1}‖ and θ_k = λ_k/λ_{k−1}, from θ_0 = ∞::
 

@@ -67,9 +67,9 @@ def adsgd(
     ``update`` that it names.
 
     The paper's proof needs strongly convex, smooth losses, growth 1 and α below 1/(2κ); the
-    defaults are its best for networks, and docs/neural-networks.md has a setting that did better
-    in short runs. A step costs two gradients, the caller's included, or three with option II. The
-    state is one copy of the parameters, or two with momentum.
+    defaults are its best for networks. A step costs two gradients, the caller's included, or three
+    with option II. The state is one copy of the parameters, or two with momentum. It can diverge
+    on embeddings (docs/neural-networks.md): to train a network, prefer `osgm_adam`.
 
     Momentum is not in the paper. The first step, one that moved nothing and a non-finite gradient
     are treated as in `adgd`, and the last also clears the momentum. Where L_k is not finite the

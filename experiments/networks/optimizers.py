@@ -89,7 +89,7 @@ PAPER = {
     "dog": Contender("DoG", "dog", optax.contrib.dog),
 }
 
-# The recommended setting of adsgd, against baselines that are tuned and given the same help.
+# The best setting of adsgd here, against baselines that are tuned and given the same help.
 TUNED = {
     "adsgd-cosine": _Cosine("AdSGD, Nesterov, cosine", "adsgd", _adsgd_nesterov),
     "adsgd-cosine-half": _Cosine(
