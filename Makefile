@@ -2,10 +2,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo experiments test lint test-library
+.PHONY: demo docs experiments test lint test-library
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m experiments.demo
+
+# The manual as a site, in site/. A warning is an error.
+docs: $(VENV)/.docs
+	$(BIN)/python -m mkdocs build
 
 # With QUICK=1 they are short, and need no network and no data folder.
 experiments: FLAGS := $(if $(filter-out 0,$(QUICK)),--quick)
