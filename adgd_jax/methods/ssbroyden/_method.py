@@ -31,7 +31,8 @@ class SSBroydenState(NamedTuple):
         value_evals: The evaluations of the loss that the method has made.
         grad_evals: The evaluations of its gradient.
         factor: J: a tree like the params, with a leading axis of n columns. It starts as I.
-        units: The diagonal R: the root of the H that the last start or restart began from.
+        units: The diagonal R: the root of the H that the last start or restart began from,
+            times any factor that it took to get past rounding.
         pairs: The number of updates of J since then.
         restart_scale: The factor on R at the next restart, from the newest pair.
         step_size: t, as last tried.
