@@ -65,7 +65,9 @@ def families(problem: problems.Problem) -> dict[str, list[Entrant]]:
         "Learned preconditioners": [
             *_osgm_setup.diagonal(None, lower_bound=problem.optimal_value),
             _osgm_setup.MOMENTUM,
+            Entrant("osgm_adam", adgd_jax.osgm_adam),
             Entrant("osgm_lbfgs", adgd_jax.osgm_lbfgs),
+            Entrant("ssbroyden", adgd_jax.ssbroyden),
         ],
     }
 

@@ -51,6 +51,7 @@ STYLES = {
     **_variants("osgm_g", "OSGM-G", "#2ca02c", tuned=_TUNED, full=_FULL),
     **_variants("osgm_h", "OSGM-H", "#e7298a", tuned=_TUNED, full=_FULL),
     "osgm_momentum": Style("OSGM-H with momentum", "#b15928"),
+    "osgm_adam": Style("OSGM-Adam", "#0288d1"),
     "osgm_lbfgs": Style("OSGM-L-BFGS", "#00695c"),
     "minimize": Style("adgd_jax.minimize", "#e65100"),
     **_variants("scipy", "SciPy L-BFGS-B", "#5c6bc0", no_tolerance=("no tolerance", ":")),
