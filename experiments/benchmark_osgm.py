@@ -10,6 +10,7 @@ import numpy as np
 import optax
 import scipy.optimize
 import scipy.sparse
+from chex import ArrayTree
 
 import adgd_jax
 from experiments import datasets
@@ -31,14 +32,14 @@ def osgm_gradients(x0: jax.Array, signed: jax.Array) -> jax.Array:
     """The gradients that untuned OSGM with momentum takes to ‖g‖∞ < `SVM_TOL`."""
     method = adgd_jax.osgm(momentum=True)
 
-    def step(carry: Any) -> Any:
+    def step(carry: ArrayTree) -> Any:
         x, state, value, grad = carry
         updates, state = method.update(
             grad, state, x, value=value, value_fn=summed_hinge, signed=signed
         )
         return optax.apply_updates(x, updates), state, state.value, state.grad
 
-    def unfinished(carry: Any) -> jax.Array:
+    def unfinished(carry: ArrayTree) -> jax.Array:
         return (jnp.max(jnp.abs(carry[3])) >= SVM_TOL) & (carry[1].grad_evals + 1 < SVM_BUDGET)
 
     start = x0, method.init(x0), *jax.value_and_grad(summed_hinge)(x0, signed)

@@ -19,7 +19,7 @@ from sklearn.datasets import load_breast_cancer
 import adgd_jax
 from experiments.harness import _cli, _figures, _records, _timing
 from experiments.harness._style import STYLES
-from experiments.harness._table import format_table
+from experiments.harness._table import Rows, format_table
 
 L2 = 1e-4
 # With no tolerance, L-BFGS-B goes on until its line search fails or it has made 15,000 calls.
@@ -78,7 +78,7 @@ def scipy_solver(**options: float) -> Callable[..., Fit]:
 
 def compare(
     title: str, data: Data, bounds: scipy.optimize.Bounds | None
-) -> tuple[list[dict[str, object]], _figures.Panel]:
+) -> tuple[Rows, _figures.Panel]:
     """A row and a curve for each solver."""
     x0 = np.zeros(data[0].shape[1] + 1)
     solvers = {
@@ -119,10 +119,11 @@ def run(options: argparse.Namespace) -> None:
     data, size = (features, 1.0 - benign), features.shape[1]
     nonnegative = scipy.optimize.Bounds(np.append(np.zeros(size), -np.inf), np.inf)
     print(f"Logistic regression on {len(features)} tumours, with {size} unscaled features.\n")
-    rows, panels = [], []
+    rows: Rows = []
+    panels = []
     for title, bounds in {"Free": None, "Weights ≥ 0": nonnegative}.items():
         new_rows, panel = compare(title, data, bounds)
-        rows += new_rows
+        rows = [*rows, *new_rows]
         panels.append(panel)
     print(format_table(rows, ".9f"))
     _records.write_csv(options.output / "demo.csv", rows)

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 import optax
 import scipy.optimize
+from chex import ArrayTree
 from jax.flatten_util import ravel_pytree
 
 import adgd_jax
@@ -36,7 +37,7 @@ def ours(method: optax.GradientTransformation, *, timed: bool = True) -> Solver:
     def prepare(fun: Objective, tick: Tick) -> Solve:
         fun = _reporting(fun, tick)
 
-        def solve(x0: Any, args: tuple[Any, ...], tol: float) -> Any:
+        def solve(x0: ArrayTree, args: tuple[Any, ...], tol: float) -> Any:
             if not timed:
                 return _compiling.call(_minimize, Problem(fun, x0, args), BUDGET, method, tol)
             return _minimize(fun, BUDGET, method, x0, args, tol)
@@ -46,7 +47,14 @@ def ours(method: optax.GradientTransformation, *, timed: bool = True) -> Solver:
     return prepare
 
 
-def _minimize(fun: Objective, steps: int, method: Any, x0: Any, args: Any, tol: float) -> Any:
+def _minimize(
+    fun: Objective,
+    steps: int,
+    method: optax.GradientTransformation,
+    x0: ArrayTree,
+    args: ArrayTree,
+    tol: float,
+) -> Any:
     return adgd_jax.minimize(fun, x0, method, args=args, tol=tol, max_steps=steps).params
 
 
@@ -65,18 +73,18 @@ def optax_lbfgs(fun: Objective, tick: Tick) -> Solve:
     """``optax.lbfgs`` in a bare compiled loop, which reuses the evaluations of its search."""
     method, fun = optax.lbfgs(), _reporting(fun, tick)
 
-    def solve(x0: Any, args: tuple[Any, ...], tol: float) -> Any:
+    def solve(x0: ArrayTree, args: tuple[Any, ...], tol: float) -> Any:
         def loss(x: Any) -> jax.Array:
             return fun(x, *args)
 
-        def step(carry: Any) -> Any:
+        def step(carry: ArrayTree) -> Any:
             x, state, calls = carry
             value, grad = optax.value_and_grad_from_state(loss)(x, state=state)
             updates, state = method.update(grad, state, x, value=value, grad=grad, value_fn=loss)
             calls += optax.tree.get(state, "num_linesearch_steps")
             return optax.apply_updates(x, updates), state, calls
 
-        def unfinished(carry: Any) -> jax.Array:
+        def unfinished(carry: ArrayTree) -> jax.Array:
             _, state, calls = carry
             residual = optax.tree.norm(optax.tree.get(state, "grad"))
             return (calls == 0) | ((residual > tol) & (calls < BUDGET))
@@ -90,7 +98,7 @@ def scipy_lbfgsb(memory_size: int) -> Solver:
     """SciPy's L-BFGS-B with its own tests off. It stops at the first call that meets ``tol``."""
     options = {"maxcor": memory_size, "ftol": 0, "gtol": 0, "maxfun": BUDGET, "maxiter": BUDGET}
 
-    def solve(fun: Objective, tick: Tick, x0: Any, args: tuple[Any, ...], tol: float) -> Any:
+    def solve(fun: Objective, tick: Tick, x0: ArrayTree, args: tuple[Any, ...], tol: float) -> Any:
         (flat, unravel), evaluate = ravel_pytree(x0), _flat_oracle(fun)
         last = np.asarray(flat)
 
@@ -118,7 +126,7 @@ def scipy_lbfgsb(memory_size: int) -> Solver:
 def _flat_oracle(fun: Objective) -> Callable[..., tuple[jax.Array, jax.Array]]:
     """The value and the gradient at a flat vector, which stands for a tree like ``like``."""
 
-    def evaluate(flat: jax.Array, like: Any, args: tuple[Any, ...]) -> Any:
+    def evaluate(flat: jax.Array, like: ArrayTree, args: tuple[Any, ...]) -> Any:
         value, grad = jax.value_and_grad(fun)(ravel_pytree(like)[1](flat), *args)
         return value, ravel_pytree(grad)[0]
 

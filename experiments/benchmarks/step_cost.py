@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree
 
 from experiments.benchmarks import lbfgs_solvers
 from experiments.harness._progress import progress
@@ -26,7 +27,9 @@ def measure(
     ]
 
 
-def _measure_step(method: Any, size: int, steps: int = 10) -> dict[str, float]:
+def _measure_step(
+    method: optax.GradientTransformation, size: int, steps: int = 10
+) -> dict[str, float]:
     x, weights = jnp.ones(size), jnp.logspace(-3, 0, size)
     carry = x.copy(), jax.jit(method.init)(x)
     scan = jax.jit(functools.partial(_scan, method, steps), donate_argnums=0)
@@ -44,11 +47,13 @@ def _measure_step(method: Any, size: int, steps: int = 10) -> dict[str, float]:
     }
 
 
-def _scan(method: Any, steps: int, carry: Any, weights: jax.Array) -> Any:
+def _scan(
+    method: optax.GradientTransformation, steps: int, carry: ArrayTree, weights: jax.Array
+) -> Any:
     def loss(x: jax.Array) -> jax.Array:
         return jnp.sum(weights * x**2)
 
-    def step(carry: Any, _: None) -> Any:
+    def step(carry: ArrayTree, _: None) -> Any:
         x, state = carry
         value, grad = optax.value_and_grad_from_state(loss)(x, state=state)
         updates, state = method.update(grad, state, x, value=value, grad=grad, value_fn=loss)

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 import optax
+from chex import ArrayTree
 
 import adgd_jax
 from adgd_jax.problems import Problem
@@ -90,7 +91,13 @@ def _run(problem: Problem, entrant: Entrant, calls: int, tol: float) -> Run:
 
 
 def _solve(
-    fun: Any, steps: int, factory: Factory, x0: Any, args: Any, settings: Any, tol: float
+    fun: Callable[..., jax.Array],
+    steps: int,
+    factory: Factory,
+    x0: ArrayTree,
+    args: ArrayTree,
+    settings: Mapping[str, ArrayTree],
+    tol: float,
 ) -> adgd_jax.Result:
     method = factory(**settings)
     return adgd_jax.minimize(fun, x0, method, args=args, tol=tol, max_steps=steps, history=True)
@@ -101,11 +108,13 @@ def first_gradient_norm(problem: Problem) -> float:
     return float(_compiling.call(_gradient_norm, problem, 1, None))
 
 
-def _gradient_norm(fun: Any, steps: int, _: None, x0: Any, args: Any) -> jax.Array:
+def _gradient_norm(
+    fun: Callable[..., jax.Array], steps: int, _: None, x0: ArrayTree, args: ArrayTree
+) -> jax.Array:
     return optax.tree.norm(jax.grad(fun)(x0, *args))
 
 
-def solution(problem: Problem) -> tuple[Any, float]:
+def solution(problem: Problem) -> tuple[ArrayTree, float]:
     """x* and f* of a strongly convex problem, by the library's default method."""
     # This gradient proves that f − f* is at most 1e-20.
     tol = math.sqrt(2e-20 * problem.strong_convexity)

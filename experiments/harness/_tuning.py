@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import optax
+from chex import ArrayTree
 
 import adgd_jax
 from adgd_jax.problems import Problem
@@ -54,7 +55,13 @@ def tune(
 
 
 def _sweep(
-    fun: Any, steps: int, factory: Any, x0: Any, args: Any, grid: Any, tol: float
+    fun: Callable[..., jax.Array],
+    steps: int,
+    factory: Callable[..., optax.GradientTransformation],
+    x0: ArrayTree,
+    args: ArrayTree,
+    grid: Mapping[str, ArrayTree],
+    tol: float,
 ) -> adgd_jax.SweepResult:
     # One run at a time, since many end early and a batch lasts as long as its slowest.
     return adgd_jax.sweep(fun, x0, factory, grid, batch_size=1, args=args, max_steps=steps, tol=tol)
@@ -65,7 +72,14 @@ def curvature(problem: Problem, params: jax.Array) -> float:
     return float(_compiling.call(_power_iteration, problem, 50, None, params))
 
 
-def _power_iteration(fun: Any, steps: int, _: None, x0: Any, args: Any, params: Any) -> jax.Array:
+def _power_iteration(
+    fun: Callable[..., jax.Array],
+    steps: int,
+    _: None,
+    x0: ArrayTree,
+    args: ArrayTree,
+    params: ArrayTree,
+) -> jax.Array:
     product = jax.linearize(lambda x: jax.grad(fun)(x, *args), params)[1]
     start = np.random.default_rng(0).standard_normal(x0.shape).astype(x0.dtype)
     last = jax.lax.fori_loop(0, steps, lambda _, v: product(v / optax.tree.norm(v)), start)

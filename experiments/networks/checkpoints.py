@@ -4,9 +4,9 @@ import json
 import shutil
 import time
 from pathlib import Path
-from typing import Any
 
 import orbax.checkpoint as ocp
+from chex import ArrayTree
 
 History = dict[str, list[float]]
 
@@ -29,7 +29,7 @@ class Checkpoints:
         """The history of the run, if it is over."""
         return json.loads(self._finished.read_text()) if self._finished.exists() else None
 
-    def restore(self, state: Any, history: History) -> tuple[Any, History]:
+    def restore(self, state: ArrayTree, history: History) -> tuple[ArrayTree, History]:
         """The newest saved state, placed as ``state`` is, and its history; else the arguments."""
         if not self._states.exists():
             return state, history
@@ -40,7 +40,7 @@ class Checkpoints:
             saved = manager.restore(epoch, args=ocp.args.Composite(**items))
         return saved["state"], saved["history"]
 
-    def save(self, epoch: int, state: Any, history: History) -> None:
+    def save(self, epoch: int, state: ArrayTree, history: History) -> None:
         """Saves the run after ``epoch`` epochs, if that is due."""
         if time.monotonic() - self._saved_at < self._interval:
             return

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import optax
+from chex import Numeric
 
 import adgd_jax
 
@@ -15,11 +16,11 @@ import adgd_jax
 Family = Callable[..., optax.GradientTransformation]
 
 
-def _adsgd(factor: Any, alpha: Any, growth: Any) -> optax.GradientTransformation:
+def _adsgd(factor: Numeric, alpha: Numeric, growth: Numeric) -> optax.GradientTransformation:
     return optax.chain(adgd_jax.adsgd(alpha=alpha, growth=growth), optax.scale(factor))
 
 
-def _adsgd_nesterov(factor: Any) -> optax.GradientTransformation:
+def _adsgd_nesterov(factor: Numeric) -> optax.GradientTransformation:
     return optax.chain(adgd_jax.adsgd(alpha=0.5, momentum=0.9, nesterov=True), optax.scale(factor))
 
 

@@ -3,12 +3,13 @@
 import functools
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from chex import ArrayTree, Numeric
 from flax import nnx
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -23,8 +24,8 @@ _TEST_BATCH = 500
 class TrainState(NamedTuple):
     """The model's parameters, BatchNorm's statistics and the optimiser's state."""
 
-    params: Any
-    stats: Any
+    params: ArrayTree
+    stats: ArrayTree
     opt_state: optax.OptState
 
 
@@ -129,11 +130,11 @@ class Trainer:
         return standardize(inputs), labels
 
     def _step(
-        self, state: TrainState, batch: Split, family: Family, factor: Any, settings: Any
+        self, state: TrainState, batch: Split, family: Family, factor: Numeric, settings: ArrayTree
     ) -> tuple[TrainState, jax.Array]:
         inputs, labels = self._spread(batch)
 
-        def loss_and_stats(params: Any) -> tuple[jax.Array, Any]:
+        def loss_and_stats(params: ArrayTree) -> tuple[jax.Array, ArrayTree]:
             model = nnx.merge(self._training_graph, params, state.stats)
             losses = optax.softmax_cross_entropy_with_integer_labels(model(inputs), labels)
             return losses.mean(), _arrays(model, nnx.BatchStat)
@@ -151,12 +152,12 @@ class Trainer:
         step_size = optax.tree.norm(updates) / optax.tree.norm(grads)
         return TrainState(params, stats, opt_state), jnp.stack([loss, step_size])
 
-    def _correct(self, params: Any, stats: Any, batch: Split) -> jax.Array:
+    def _correct(self, params: ArrayTree, stats: ArrayTree, batch: Split) -> jax.Array:
         inputs, labels = self._spread(batch)
         logits = nnx.merge(self._testing_graph, params, stats)(inputs)
         return jnp.sum(logits.argmax(axis=-1) == labels)
 
 
-def _arrays(model: nnx.Module, kind: type[nnx.Variable]) -> Any:
+def _arrays(model: nnx.Module, kind: type[nnx.Variable]) -> ArrayTree:
     """The variables of one kind, as nested dicts of arrays."""
     return nnx.to_pure_dict(nnx.state(model, kind))
