@@ -13,6 +13,7 @@ validation:
   unrecognized_links: warn
   anchors: warn
 
+extra_css: [extra.css]
 theme:
   name: material
   font: false

@@ -43,7 +43,8 @@ def convergence(
         ax: The axes.
         x: ``"steps"``, ``"value_evals"`` or ``"grad_evals"``.
         y: ``"residual"`` or ``"value"``. By default the value if ``optimal_value`` is given.
-        optimal_value: f*, to draw f − f*. A gap below rounding is drawn at that level.
+        optimal_value: The least value, to draw the gap to it. A gap below rounding is drawn at
+            that level.
         **style: For matplotlib.
     """
     y = y or ("residual" if optimal_value is None else "value")
