@@ -16,6 +16,7 @@ from jax.scipy.sparse.linalg import cg, gmres
 
 from adgd_jax import _sharding, _tree
 from adgd_jax._tree import Tree
+from adgd_jax.prox import _separable
 from adgd_jax.solver.objective import Iterate, Objective
 
 # Up to this many unknowns the system is formed and factorised; beyond, it is solved iteratively.
@@ -56,6 +57,8 @@ def _root(objective: Objective, params: Tree) -> Tree:
     """``params``, with the derivative of the root of the optimality condition."""
 
     prox = objective.prox
+    if prox is not None and _separable.is_separable(prox, params):
+        return _root_on_face(objective, _separable.terms(prox, params), params)
     step_size = (
         None if prox is None else jax.lax.stop_gradient(_inverse_curvature(objective, params))
     )
@@ -72,6 +75,36 @@ def _root(objective: Objective, params: Tree) -> Tree:
     linear_solve = functools.partial(_linear_solve, symmetric=prox is None)
     root = jax.lax.custom_root(condition, _tree.to_real(params), lambda _, x: x, linear_solve)
     return _tree.from_real(root, params)
+
+
+def _root_on_face(objective: Objective, terms: _separable.Terms, params: Tree) -> Tree:
+    """`_root` for bounds and L1: resting entries follow their edge, and the others are stationary.
+
+    Unlike the fixed-point equation this needs no step size, and so holds in any units.
+    """
+    x, grad = jax.lax.stop_gradient((_tree.widen(params), objective.gradient(params)))
+    resting = _separable.face(jax.lax.stop_gradient(terms), x, grad).resting
+
+    def edge(x: jax.Array, g: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+        at_lower = (x <= lower) & ((x < upper) | (g >= 0))
+        return jnp.where(at_lower, lower, jnp.where(x >= upper, upper, 0))
+
+    edges = jax.tree.map(edge, x, grad, terms.lower, terms.upper)
+
+    def placed(z: Tree) -> Tree:
+        return _tree.cast_like(jax.tree.map(jnp.where, resting, edges, z), params)
+
+    def condition(z: Tree) -> Tree:
+        def of_leaf(rests: jax.Array, z: jax.Array, x: jax.Array, *rest: jax.Array) -> jax.Array:
+            g, l1, l2 = rest
+            return jnp.where(rests, z - x, g + l1 * jnp.sign(x) + l2 * z).astype(z.dtype)
+
+        return jax.tree.map(
+            of_leaf, resting, z, x, objective.gradient(placed(z)), terms.l1, terms.l2
+        )
+
+    linear_solve = functools.partial(_linear_solve, symmetric=True)
+    return placed(jax.lax.custom_root(condition, x, lambda _, z: z, linear_solve))
 
 
 def _inverse_curvature(objective: Objective, params: Tree) -> jax.Array:
