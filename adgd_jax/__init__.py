@@ -17,7 +17,7 @@ from adgd_jax.solver.minimize import minimize
 from adgd_jax.solver.result import History, Result, Status
 from adgd_jax.solver.sweep import SweepResult, sweep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "History",

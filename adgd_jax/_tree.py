@@ -13,8 +13,6 @@ import jax.numpy as jnp
 import optax
 from chex import ArrayTree, Numeric
 
-Tree = ArrayTree
-Scalar = float | jax.Array
 Record = TypeVar("Record", bound=NamedTuple)
 
 # From this many entries on, a running sum is slower than a pairwise one, and loses too many digits.

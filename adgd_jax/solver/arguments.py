@@ -17,8 +17,8 @@ from typing import Any
 
 import jax
 import numpy as np
+from chex import ArrayTree
 
-from adgd_jax._tree import Tree
 from adgd_jax.solver import ranges
 
 # Beyond this many mixtures of forms, only those are tried that treat like arguments alike.
@@ -45,12 +45,12 @@ class Static:
     value: Any
 
 
-def unwrap(tree: Tree) -> Tree:
+def unwrap(tree: ArrayTree) -> ArrayTree:
     """``tree`` with its value in place of each `Static`."""
     return jax.tree.map(lambda x: x.value if isinstance(x, Static) else x, tree)
 
 
-def start(x0: Tree) -> Tree:
+def start(x0: ArrayTree) -> ArrayTree:
     """``x0`` with an array for a pandas object, or for a list of numbers with integers in it."""
     if isinstance(x0, jax.Array):
         return x0
@@ -62,7 +62,7 @@ def start(x0: Tree) -> Tree:
     return jax.tree.unflatten(structure, [_to_array(x) if _is_pandas(x) else x for x in leaves])
 
 
-def present(x0: Tree, args: tuple[Any, ...], plan: Plan) -> tuple[Tree, tuple[Any, ...]]:
+def present(x0: ArrayTree, args: tuple[Any, ...], plan: Plan) -> tuple[ArrayTree, tuple[Any, ...]]:
     """``x0`` and ``args`` in the forms of ``plan``, with no number that JAX would change."""
     inputs = x0, args
     if plan:
@@ -76,7 +76,7 @@ def present(x0: Tree, args: tuple[Any, ...], plan: Plan) -> tuple[Tree, tuple[An
     )
 
 
-def check_ranges(x0: Tree, args: tuple[Any, ...]) -> None:
+def check_ranges(x0: ArrayTree, args: tuple[Any, ...]) -> None:
     """Checks that what `present` gave holds nothing that was out of range."""
     for name, tree in ("x0", x0), ("args", args):
         for path, leaf in jax.tree.leaves_with_path(tree):
@@ -84,12 +84,12 @@ def check_ranges(x0: Tree, args: tuple[Any, ...]) -> None:
                 raise ranges.error(name + jax.tree_util.keystr(path), leaf.dtype)
 
 
-def signature(x0: Tree, args: tuple[Any, ...]) -> tuple[Any, ...]:
+def signature(x0: ArrayTree, args: tuple[Any, ...]) -> tuple[Any, ...]:
     """What two calls must have in common for a plan to apply to both."""
     return tuple(_choices(x0, args))
 
 
-def search(x0: Tree, args: tuple[Any, ...], works: Callable[[Plan], bool]) -> Plan | None:
+def search(x0: ArrayTree, args: tuple[Any, ...], works: Callable[[Plan], bool]) -> Plan | None:
     """A plan that ``works`` and makes nothing static without need, if there is one."""
     plan = next(filter(works, _plans(_choices(x0, args))), None)
 
@@ -118,12 +118,12 @@ def _plans(choices: list[tuple[str, tuple[Form, ...]]]) -> Iterator[Plan]:
             yield plan
 
 
-def _parts(x0: Tree, args: tuple[Any, ...]) -> tuple[list[Any], Any]:
+def _parts(x0: ArrayTree, args: tuple[Any, ...]) -> tuple[list[Any], Any]:
     root = x0, args
     return jax.tree.flatten(root, lambda x: x is not root and x is not args and _is_numbers(x))
 
 
-def _choices(x0: Tree, args: tuple[Any, ...]) -> list[tuple[str, tuple[Form, ...]]]:
+def _choices(x0: ArrayTree, args: tuple[Any, ...]) -> list[tuple[str, tuple[Form, ...]]]:
     """For each part, its kind and its other forms. The kind that sorts last is varied first."""
     starts = [
         ("start", (Form.ARRAY,) if _is_numbers(x) else ()) for x in jax.tree.leaves(x0, _is_numbers)

@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 
 from adgd_jax import _checks
-from adgd_jax._tree import Tree
 from adgd_jax.solver import models
 
 _SPELLINGS = (
@@ -20,7 +20,7 @@ class _MisfitError(ValueError):
     """The bounds do not fit the parameters in the spelling that was tried."""
 
 
-def parse(bounds: Any, params: Tree) -> tuple[Tree, Tree]:
+def parse(bounds: Any, params: ArrayTree) -> tuple[ArrayTree, ArrayTree]:
     """The trees ``lower`` and ``upper``, whose leaves broadcast to those of ``params``."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize is slow to import.
         ends = (end[0] if np.shape(end) == (1,) else end for end in (bounds.lb, bounds.ub))
@@ -37,7 +37,7 @@ def parse(bounds: Any, params: Tree) -> tuple[Tree, Tree]:
     return jax.tree.unflatten(structure, lower), jax.tree.unflatten(structure, upper)
 
 
-def _readings(bounds: Any, params: Tree) -> dict[str, Any]:
+def _readings(bounds: Any, params: ArrayTree) -> dict[str, Any]:
     if not (isinstance(bounds, tuple | list) or np.ndim(bounds)):
         raise TypeError(f"bounds cannot be {bounds!r}. {_SPELLINGS}")
     readings, reasons = {}, []
@@ -70,13 +70,13 @@ def _choose(bounds: Any, readings: dict[str, Any]) -> tuple[list[Any], list[Any]
     )
 
 
-def _as_sides(bounds: Any, params: Tree) -> tuple[list[Any], list[Any]]:
+def _as_sides(bounds: Any, params: ArrayTree) -> tuple[list[Any], list[Any]]:
     if len(bounds) != 2:
         raise _MisfitError(f"As (lower, upper), they have {len(bounds)} entries and not 2.")
     return _side(bounds[0], params, -np.inf, "x0"), _side(bounds[1], params, np.inf, "x0")
 
 
-def _as_pairs(bounds: Any, params: Tree) -> tuple[list[Any], list[Any]]:
+def _as_pairs(bounds: Any, params: ArrayTree) -> tuple[list[Any], list[Any]]:
     size = sum(map(np.size, jax.tree.leaves(params)))
     if len(bounds) != size:
         raise _MisfitError(f"As pairs, there are {len(bounds)} for {size} parameters.")
@@ -90,7 +90,7 @@ def _as_pairs(bounds: Any, params: Tree) -> tuple[list[Any], list[Any]]:
     return _cut(_array(lower, -np.inf), params), _cut(_array(upper, np.inf), params)
 
 
-def _side(bound: Any, params: Tree, missing: float, name: str) -> list[Any]:
+def _side(bound: Any, params: ArrayTree, missing: float, name: str) -> list[Any]:
     """One side's bound for each leaf of ``params``, which is called ``name``."""
     leaves = jax.tree.leaves(params)
     if not leaves:
@@ -120,7 +120,7 @@ def _side(bound: Any, params: Tree, missing: float, name: str) -> list[Any]:
     )
 
 
-def _children(node: Tree) -> list[tuple[Any, Tree]]:
+def _children(node: ArrayTree) -> list[tuple[Any, ArrayTree]]:
     pairs = jax.tree.leaves_with_path(node, lambda child: child is not node)
     return [(path[0], child) for path, child in pairs]
 
@@ -138,7 +138,7 @@ def _array(bound: Any, missing: float) -> Any:
         return np.asarray(filled, float).astype(jax.dtypes.canonicalize_dtype(float))
 
 
-def _cut(vector: Any, params: Tree) -> list[Any]:
+def _cut(vector: Any, params: ArrayTree) -> list[Any]:
     """A vector with an entry for each parameter, cut into the shapes of the leaves."""
     leaves = jax.tree.leaves(params)
     ends = np.cumsum([np.size(leaf) for leaf in leaves])

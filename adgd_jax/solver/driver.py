@@ -15,9 +15,9 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 import optax
+from chex import ArrayTree
 
 from adgd_jax import _tree
-from adgd_jax._tree import Tree
 from adgd_jax.prox._operator import Operator
 from adgd_jax.solver import compilation, kernel, loop, tracing
 from adgd_jax.solver.objective import Objective
@@ -75,8 +75,8 @@ class Paused(NamedTuple):
 
 def solve(
     *,
-    fun: Callable[[Tree], Any],
-    x0: Tree,
+    fun: Callable[[ArrayTree], Any],
+    x0: ArrayTree,
     method: optax.GradientTransformation | None,
     prox: Operator | None,
     tol: jax.Array | None,

@@ -7,14 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 
 from adgd_jax import _tree
-from adgd_jax._tree import Tree
 from adgd_jax.solver import mistakes, models, tracing
 
-Jac = Callable[..., Tree] | str | bool | None
+Jac = Callable[..., ArrayTree] | str | bool | None
 _HIGHEST = jax.lax.Precision.HIGHEST
 
 
@@ -28,12 +28,14 @@ def check(jac: Any) -> None:
         )
 
 
-def with_jac(fun: Callable[[Tree], Any], jac: Jac, has_aux: bool) -> Callable[[Tree], Any]:
+def with_jac(
+    fun: Callable[[ArrayTree], Any], jac: Jac, has_aux: bool
+) -> Callable[[ArrayTree], Any]:
     """``fun(params)``, differentiated as ``jac`` says. A function ``jac`` takes only params too."""
     if not jac:
         return fun
 
-    def checked(params: Tree) -> Any:
+    def checked(params: ArrayTree) -> Any:
         if jac is not True:
             return tracing.loss_and_aux(fun(params), has_aux), None
         output = fun(params)
@@ -42,7 +44,7 @@ def with_jac(fun: Callable[[Tree], Any], jac: Jac, has_aux: bool) -> Callable[[T
             raise TypeError(f"With jac=True, fun must return a pair ({value}, gradient).")
         return tracing.loss_and_aux(output[0], has_aux), _checked_gradient(output[1], params)
 
-    def loss(params: Tree) -> Any:
+    def loss(params: ArrayTree) -> Any:
         pure, data = tracing.lift(checked, params, "fun")
         if jac == "forward":
             output = _forward_mode(lambda inputs: pure(*inputs)[0])((params, data))
@@ -56,10 +58,12 @@ def with_jac(fun: Callable[[Tree], Any], jac: Jac, has_aux: bool) -> Callable[[T
     return loss
 
 
-def is_differentiable(function: Callable[[Tree], Any], inputs: Tree, *, reverse: bool) -> bool:
+def is_differentiable(
+    function: Callable[[ArrayTree], Any], inputs: ArrayTree, *, reverse: bool
+) -> bool:
     """Whether JAX can differentiate ``function`` in the given mode."""
 
-    def derivative(inputs: Tree) -> Any:
+    def derivative(inputs: ArrayTree) -> Any:
         if not reverse:
             return jax.jvp(function, (inputs,), (inputs,))
         outputs, pullback = jax.vjp(lambda x: _floating(function(x)), inputs)
@@ -72,7 +76,7 @@ def is_differentiable(function: Callable[[Tree], Any], inputs: Tree, *, reverse:
     return True
 
 
-def _checked_gradient(grad: Tree, params: Tree) -> Tree:
+def _checked_gradient(grad: ArrayTree, params: ArrayTree) -> ArrayTree:
     """The user's gradient, in the structure and the dtypes of ``params``."""
     grad = models.split(grad)[0]
     structure: Any = jax.tree.structure(params)
@@ -97,7 +101,7 @@ def _given_gradient(pure: tracing.Pure, gradient: tracing.Pure | None) -> Callab
     """
 
     @jax.custom_jvp
-    def loss(params: Tree, data: Any, gradient_data: Any) -> Any:
+    def loss(params: ArrayTree, data: Any, gradient_data: Any) -> Any:
         return pure(params, data)[0]
 
     @functools.partial(loss.defjvp, symbolic_zeros=True)
@@ -130,7 +134,7 @@ def _given_gradient(pure: tracing.Pure, gradient: tracing.Pure | None) -> Callab
     return loss
 
 
-def _forward_mode(function: Callable[[Tree], Tree]) -> Callable[[Tree], Tree]:
+def _forward_mode(function: Callable[[ArrayTree], ArrayTree]) -> Callable[[ArrayTree], ArrayTree]:
     """``function``, whose derivatives of every order come from Jacobians found in forward mode.
 
     A product with such a Jacobian can be transposed, so ``jax.grad`` works on the result.
@@ -141,7 +145,7 @@ def _forward_mode(function: Callable[[Tree], Tree]) -> Callable[[Tree], Tree]:
     def _(primals: Any, tangents: Any) -> Any:
         moving = _moving(tangents)
 
-        def with_jacobians(inputs: Tree) -> Any:
+        def with_jacobians(inputs: ArrayTree) -> Any:
             leaves = jax.tree.leaves(inputs)
             vector, unravel = _ravel([leaves[i] for i in moving])
 
@@ -178,18 +182,18 @@ def _ravel(arrays: list[jax.Array]) -> tuple[jax.Array, Callable[[jax.Array], li
     ]
 
 
-def _floating(tree: Tree) -> list[Any]:
+def _floating(tree: ArrayTree) -> list[Any]:
     leaves = jax.tree.leaves(tree)
     return [x for x in leaves if jax.dtypes.issubdtype(jax.typeof(x).dtype, np.inexact)]
 
 
-def _moving(tangents: Tree) -> dict[int, jax.Array]:
+def _moving(tangents: ArrayTree) -> dict[int, jax.Array]:
     """The tangents that are not known to be zero, by their position among the leaves."""
     leaves = enumerate(jax.tree.leaves(tangents))
     return {i: t for i, t in leaves if not isinstance(t, SymbolicZero) and _floating(t)}
 
 
-def _replace(tree: Tree, positions: Any, new: list[Any]) -> Tree:
+def _replace(tree: ArrayTree, positions: Any, new: list[Any]) -> ArrayTree:
     leaves, structure = jax.tree.flatten(tree)
     replacements = dict(zip(positions, new, strict=True))
     return jax.tree.unflatten(
@@ -207,7 +211,7 @@ def _jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
     )
 
 
-def _unknown_tangent(outputs: Tree, tangents: Tree) -> Tree:
+def _unknown_tangent(outputs: ArrayTree, tangents: ArrayTree) -> ArrayTree:
     """NaN for the tangent of each output, in forward and in reverse mode."""
     moving = [jnp.sum(tangent).real for tangent in _moving(tangents).values()]
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from chex import ArrayTree
 
 from adgd_jax import _checks
-from adgd_jax._tree import Tree
 
 _ADVICE = "Fix it with functools.partial, and run one sweep for each of its values."
 
@@ -35,7 +35,7 @@ def expand(factory: Callable[..., Any], grid: Mapping[str, Any]) -> dict[str, An
 
 
 def build(
-    factory: Callable[..., optax.GradientTransformation], row: dict[str, jax.Array], x0: Tree
+    factory: Callable[..., optax.GradientTransformation], row: dict[str, jax.Array], x0: ArrayTree
 ) -> optax.GradientTransformation:
     """The method for one run, whose hyperparameters are tracers."""
     try:

@@ -11,11 +11,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg, gmres
 
 from adgd_jax import _sharding, _tree
-from adgd_jax._tree import Tree
 from adgd_jax.prox import _separable
 from adgd_jax.solver.objective import Iterate, Objective
 
@@ -24,7 +24,7 @@ _LARGEST_DENSE = 512
 _RESTART, _MOST_RESTARTS = 64, 200
 
 
-def attach(objective: Objective, point: Iterate, success: jax.Array) -> tuple[Tree, jax.Array]:
+def attach(objective: Objective, point: Iterate, success: jax.Array) -> tuple[ArrayTree, jax.Array]:
     """The params and the value of ``point``, as functions of the objective's data and operator."""
     return _solution(objective.fun, objective.data, objective.prox, point, success)
 
@@ -32,7 +32,7 @@ def attach(objective: Objective, point: Iterate, success: jax.Array) -> tuple[Tr
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solution(
     fun: Callable[..., Any], data: Any, prox: Any, point: Iterate, success: jax.Array
-) -> tuple[Tree, jax.Array]:
+) -> tuple[ArrayTree, jax.Array]:
     return point.params, point.value
 
 
@@ -41,7 +41,7 @@ def _solution_jvp(fun: Callable[..., Any], primals: Any, tangents: Any) -> Any:
     data, prox, point, success = primals
     params, value = _solution(fun, *primals)
 
-    def outputs(data: Any, prox: Any) -> tuple[Tree, jax.Array]:
+    def outputs(data: Any, prox: Any) -> tuple[ArrayTree, jax.Array]:
         objective = Objective(fun, data, prox)
         root = _root(objective, params)
         if prox is None:  # The envelope theorem, which holds even if the minimiser is not unique.
@@ -53,7 +53,7 @@ def _solution_jvp(fun: Callable[..., Any], primals: Any, tangents: Any) -> Any:
     return (params, value), jax.tree.map(lambda d: d * trust.astype(d.dtype), derivative)
 
 
-def _root(objective: Objective, params: Tree) -> Tree:
+def _root(objective: Objective, params: ArrayTree) -> ArrayTree:
     """``params``, with the derivative of the root of the optimality condition."""
 
     prox = objective.prox
@@ -64,7 +64,7 @@ def _root(objective: Objective, params: Tree) -> Tree:
     )
 
     # Complex leaves become pairs of reals, since the condition is linear only over the reals.
-    def condition(pairs: Tree) -> Tree:
+    def condition(pairs: ArrayTree) -> ArrayTree:
         x = _tree.from_real(pairs, params)
         residual = objective.gradient(x)
         if step_size is not None:
@@ -77,7 +77,7 @@ def _root(objective: Objective, params: Tree) -> Tree:
     return _tree.from_real(root, params)
 
 
-def _root_on_face(objective: Objective, terms: _separable.Terms, params: Tree) -> Tree:
+def _root_on_face(objective: Objective, terms: _separable.Terms, params: ArrayTree) -> ArrayTree:
     """`_root` for bounds and L1: resting entries follow their edge, and the others are stationary.
 
     Unlike the fixed-point equation this needs no step size, and so holds in any units.
@@ -91,10 +91,10 @@ def _root_on_face(objective: Objective, terms: _separable.Terms, params: Tree) -
 
     edges = jax.tree.map(edge, x, grad, terms.lower, terms.upper)
 
-    def placed(z: Tree) -> Tree:
+    def placed(z: ArrayTree) -> ArrayTree:
         return _tree.cast_like(jax.tree.map(jnp.where, resting, edges, z), params)
 
-    def condition(z: Tree) -> Tree:
+    def condition(z: ArrayTree) -> ArrayTree:
         def of_leaf(rests: jax.Array, z: jax.Array, x: jax.Array, *rest: jax.Array) -> jax.Array:
             g, l1, l2 = rest
             return jnp.where(rests, z - x, g + l1 * jnp.sign(x) + l2 * z).astype(z.dtype)
@@ -107,7 +107,7 @@ def _root_on_face(objective: Objective, terms: _separable.Terms, params: Tree) -
     return placed(jax.lax.custom_root(condition, x, lambda _, z: z, linear_solve))
 
 
-def _inverse_curvature(objective: Objective, params: Tree) -> jax.Array:
+def _inverse_curvature(objective: Objective, params: ArrayTree) -> jax.Array:
     """A t of the order of 1/L, which gives the two terms of the fixed-point equation like sizes."""
     vector = jax.tree.map(lambda x: x + 1, _tree.zeros_like(params))
     for _ in range(2):
@@ -116,12 +116,14 @@ def _inverse_curvature(objective: Objective, params: Tree) -> jax.Array:
     return _tree.divide(1, _tree.norm(vector), 1.0)
 
 
-def _linear_solve(matvec: Callable[[Tree], Tree], rhs: Tree, *, symmetric: bool) -> Tree:
+def _linear_solve(
+    matvec: Callable[[ArrayTree], ArrayTree], rhs: ArrayTree, *, symmetric: bool
+) -> ArrayTree:
     """Solves matvec(x) = rhs, or gives NaN where it cannot."""
     eps = _tree.epsilon(rhs)
 
-    def solve(sharded_matvec: Callable[[Tree], Tree], sharded: Tree) -> Tree:
-        def matvec(x: Tree) -> Tree:
+    def solve(sharded_matvec: Callable[[ArrayTree], ArrayTree], sharded: ArrayTree) -> ArrayTree:
+        def matvec(x: ArrayTree) -> ArrayTree:
             return _sharding.gather(sharded_matvec(_sharding.scatter(x, sharded)))
 
         rhs = _sharding.gather(sharded)
@@ -143,7 +145,7 @@ def _linear_solve(matvec: Callable[[Tree], Tree], rhs: Tree, *, symmetric: bool)
     return jax.lax.custom_linear_solve(matvec, rhs, solve, transpose_solve=solve)
 
 
-def _solve_dense(matvec: Callable[[Tree], Tree], rhs: Tree) -> Tree:
+def _solve_dense(matvec: Callable[[ArrayTree], ArrayTree], rhs: ArrayTree) -> ArrayTree:
     """Least squares on the equilibrated matrix, so that a redundant parameter does no harm."""
     vector, unravel = ravel_pytree(rhs)
     matrix = jax.jacfwd(lambda v: ravel_pytree(matvec(unravel(v)))[0])(vector)

@@ -6,8 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
-
-from adgd_jax._tree import Tree
+from chex import ArrayTree
 
 
 def _records(state: optax.OptState) -> Iterator[Any]:
@@ -55,11 +54,11 @@ class Calls:
     other, each call that is traced is made once.
     """
 
-    def __init__(self, fun: Callable[[Tree], jax.Array]) -> None:
+    def __init__(self, fun: Callable[[ArrayTree], jax.Array]) -> None:
         self._fun = fun
         self._values = self._gradients = 0
 
-    def value_fn(self, params: Tree) -> jax.Array:
+    def value_fn(self, params: ArrayTree) -> jax.Array:
         """The objective, to hand to the method."""
 
         @jax.custom_jvp

@@ -9,10 +9,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from chex import ArrayTree
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
-
-from adgd_jax._tree import Tree
 
 # The attribute is not a public one, so it is set only for the XLA that it was tested with. Later
 # ones gain little from it.
@@ -33,7 +32,7 @@ _PLAIN = _SUMS | frozenset(
 )
 
 
-def run(function: Callable[..., Tree], *args: Tree) -> Tree:
+def run(function: Callable[..., ArrayTree], *args: ArrayTree) -> ArrayTree:
     """``function(*args)``; on a CPU as one kernel, if all its operations are plain and small.
 
     It must be traced directly under ``jit``: ``vmap`` would make its arrays larger.
@@ -55,7 +54,7 @@ def run(function: Callable[..., Tree], *args: Tree) -> Tree:
         outputs = jax.lax.platform_dependent(*inputs, cpu=joined, default=apart)
     else:
         outputs = apart(*inputs)
-    return jax.tree.structure(shapes).unflatten(outputs)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 def _is_plain(jaxpr: core.Jaxpr) -> bool:

@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree
 
 from adgd_jax import _checks, _tree
-from adgd_jax._tree import Tree
 from adgd_jax.prox._separable import with_bounds
 from adgd_jax.solver import (
     arguments,
@@ -67,7 +67,7 @@ def launch(
     return _with_models(result, frozen)
 
 
-def _report(callback: driver.Callback, frozen: Tree, now: Progress) -> Any:
+def _report(callback: driver.Callback, frozen: ArrayTree, now: Progress) -> Any:
     return callback(now._replace(params=models.merge(now.params, frozen)))
 
 
@@ -75,12 +75,12 @@ def run(
     *,
     fun: Callable[..., Any],
     jac: gradients.Jac,
-    x0: Tree,
+    x0: ArrayTree,
     args: tuple[Any, ...],
-    frozen: Tree,
+    frozen: ArrayTree,
     method: optax.GradientTransformation | None,
     prox: Any,
-    bounds: tuple[Tree, Tree] | None,
+    bounds: tuple[ArrayTree, ArrayTree] | None,
     has_aux: bool,
     name: int = 0,
     **options: Any,
@@ -95,11 +95,15 @@ def run(
 
 
 def _bind(
-    fun: Callable[..., Any], jac: gradients.Jac, has_aux: bool, args: tuple[Any, ...], frozen: Tree
-) -> Callable[[Tree], Any]:
+    fun: Callable[..., Any],
+    jac: gradients.Jac,
+    has_aux: bool,
+    args: tuple[Any, ...],
+    frozen: ArrayTree,
+) -> Callable[[ArrayTree], Any]:
     """The loss as a function of the parameters alone."""
 
-    def bound(function: Callable[..., Any]) -> Callable[[Tree], Any]:
+    def bound(function: Callable[..., Any]) -> Callable[[ArrayTree], Any]:
         return lambda params: function(models.merge(params, frozen), *arguments.unwrap(args))
 
     return gradients.with_jac(bound(fun), bound(jac) if callable(jac) else jac, has_aux)
@@ -110,7 +114,7 @@ def _broadcast_like(bound: jax.Array, leaf: jax.Array) -> jax.Array:
     return real + bound.astype(real.dtype)
 
 
-def _with_models(result: Result, frozen: Tree) -> Result:
+def _with_models(result: Result, frozen: ArrayTree) -> Result:
     if frozen is None:
         return result
     if result.status.ndim:
@@ -129,9 +133,9 @@ def _find_plan(
     error: Exception,
     failed: arguments.Plan,
     static: dict[str, Any],
-    x0: Tree,
+    x0: ArrayTree,
     args: tuple[Any, ...],
-    frozen: Tree,
+    frozen: ArrayTree,
 ) -> arguments.Plan:
     """A plan with which the loss can be differentiated; or raises the error that says most."""
     arguments.check_ranges(arguments.present(x0, (), {})[0], ())
@@ -161,7 +165,7 @@ def _find_plan(
     raise failure from failure.__cause__
 
 
-def _probe(static: dict[str, Any], x0: Tree, args: tuple[Any, ...], frozen: Tree) -> None:
+def _probe(static: dict[str, Any], x0: ArrayTree, args: tuple[Any, ...], frozen: ArrayTree) -> None:
     """Traces the loss and its gradient, and nothing else of the solve."""
     arrays, rebuild = compilation.partition((x0, args, frozen))
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree
 
 from adgd_jax import _tree
-from adgd_jax._tree import Tree
 from adgd_jax.solver import check as checks
 from adgd_jax.solver import introspect
 from adgd_jax.solver import watch as watching
@@ -79,13 +79,13 @@ class Loop:
     packing: Packing
     method_prox: object
     exact: bool
-    x0: Tree
+    x0: ArrayTree
     tol: jax.Array | None
     max_steps: jax.Array
     bar: ProgressBar | None
     stop_asked: Callable[[Run, jax.Array], jax.Array] | None = None
 
-    def start(self, opt_state: optax.OptState, last_params: Tree, history_size: int) -> Run:
+    def start(self, opt_state: optax.OptState, last_params: ArrayTree, history_size: int) -> Run:
         """The run before its first step, at ``last_params`` if it resumes, else at ``x0``."""
         point = self.objective.evaluate(self.x0)
         watch, evals = watching.start_watch(point), jnp.ones(2, jnp.int32)

@@ -5,9 +5,9 @@ from typing import Any
 
 import jax
 import optax
+from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks
-from adgd_jax._tree import Scalar, Tree
 from adgd_jax.prox._operator import Operator, check_operator
 from adgd_jax.solver import driver, gradients, launch
 from adgd_jax.solver.result import Result
@@ -17,12 +17,12 @@ _MOST_STEPS = 2**31 - 1
 
 def minimize(
     fun: Callable[..., Any],
-    x0: Tree,
+    x0: ArrayTree,
     method: optax.GradientTransformation | None = None,
     *,
     args: tuple[Any, ...] = (),
     prox: Operator | None = None,
-    tol: Scalar | None = None,
+    tol: Numeric | None = None,
     max_steps: int | jax.Array = 10_000,
     has_aux: bool = False,
     history: bool = False,
@@ -120,7 +120,7 @@ def _pause(max_steps: int, callback: driver.Callback | None) -> str:
 
 def sort_arguments(
     fun: Any,
-    x0: Tree,
+    x0: ArrayTree,
     *,
     args: Any,
     prox: Any,

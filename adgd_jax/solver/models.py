@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 
-from adgd_jax._tree import Tree
 from adgd_jax.solver.arguments import Static, unwrap
 
 
@@ -23,10 +23,10 @@ class Frozen(NamedTuple):
     """
 
     graph: Any
-    rest: Tree
+    rest: ArrayTree
 
 
-def split(x0: Tree) -> tuple[Tree, Tree]:
+def split(x0: ArrayTree) -> tuple[ArrayTree, ArrayTree]:
     """The parameters of ``x0``, and a tree with a `Frozen` for each model; ``None`` if none is."""
     if isinstance(x0, jax.Array) or not any(map(_is_model, _parts(x0))):
         return x0, None
@@ -37,7 +37,7 @@ def split(x0: Tree) -> tuple[Tree, Tree]:
     return jax.tree.unflatten(structure, params), jax.tree.unflatten(structure, frozen)
 
 
-def merge(params: Tree, frozen: Tree) -> Tree:
+def merge(params: ArrayTree, frozen: ArrayTree) -> ArrayTree:
     """The inverse of `split`. Its models are new ones."""
     if frozen is None:
         return params
@@ -46,14 +46,14 @@ def merge(params: Tree, frozen: Tree) -> Tree:
     )
 
 
-def repeat(frozen: Tree, times: int) -> Tree:
+def repeat(frozen: ArrayTree, times: int) -> ArrayTree:
     """``frozen`` with a leading axis on each array, to go with a batch of parameters."""
     return jax.tree.map(
         lambda x: jnp.broadcast_to(x, (times, *x.shape)) if _is_array(x) else x, frozen
     )
 
 
-def like_params(tree: Tree, params: Tree) -> Tree:
+def like_params(tree: ArrayTree, params: ArrayTree) -> ArrayTree:
     """Of a tree shaped as an NNX model, the part that goes with the ``params`` from `split`."""
     if _is_a(tree, "flax.nnx", "Module") and _is_a(params, "flax.nnx", "State"):
         nnx = sys.modules["flax.nnx"]
@@ -61,7 +61,7 @@ def like_params(tree: Tree, params: Tree) -> Tree:
     return tree
 
 
-def _parts(x0: Tree) -> list[Any]:
+def _parts(x0: ArrayTree) -> list[Any]:
     has_library = "equinox" in sys.modules or "flax.nnx" in sys.modules
     return jax.tree.leaves(x0, _is_model) if has_library else []
 
@@ -82,11 +82,11 @@ def _is_floating(leaf: Any) -> bool:
     return _is_array(leaf) and jax.dtypes.issubdtype(leaf.dtype, jnp.inexact)
 
 
-def _freeze(tree: Tree) -> Tree:
+def _freeze(tree: ArrayTree) -> ArrayTree:
     return jax.tree.map(lambda x: x if _is_array(x) else Static(x), tree)
 
 
-def _split_one(part: Any) -> tuple[Tree, Frozen | None]:
+def _split_one(part: Any) -> tuple[ArrayTree, Frozen | None]:
     """A model with nothing to freeze stays whole: it is a pytree of parameters like any other."""
     if _is_a(part, "flax.nnx", "Module"):
         nnx = sys.modules["flax.nnx"]
@@ -109,7 +109,7 @@ def _split_one(part: Any) -> tuple[Tree, Frozen | None]:
     return params, Frozen(None, _freeze(rest))
 
 
-def _merge_one(frozen: Frozen | None, params: Tree) -> Any:
+def _merge_one(frozen: Frozen | None, params: ArrayTree) -> Any:
     if frozen is None:
         return params
     rest = unwrap(frozen.rest)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree
 
 from adgd_jax import _tree
-from adgd_jax._tree import Tree
 from adgd_jax.prox import _operator, _separable
 from adgd_jax.prox._operator import Operator
 
@@ -25,12 +25,12 @@ class Iterate(NamedTuple):
         subgradient: The element of least norm in ∇f + ∂h; ``None`` if there is no h.
     """
 
-    params: Tree
+    params: ArrayTree
     value: jax.Array
     residual: jax.Array
     loss: jax.Array
-    grad: Tree
-    subgradient: Tree
+    grad: ArrayTree
+    subgradient: ArrayTree
 
     @property
     def finite(self) -> jax.Array:
@@ -38,7 +38,7 @@ class Iterate(NamedTuple):
         return jnp.isfinite(self.value) & jnp.isfinite(self.residual)
 
     @property
-    def stationarity(self) -> Tree:
+    def stationarity(self) -> ArrayTree:
         """The tree that is zero at a minimiser."""
         return self.grad if self.subgradient is None else self.subgradient
 
@@ -57,27 +57,27 @@ class Objective(NamedTuple):
         prox: The operator of h, or ``None``.
     """
 
-    fun: Callable[[Tree, Any], tuple[jax.Array, Any]]
+    fun: Callable[[ArrayTree, Any], tuple[jax.Array, Any]]
     data: Any
     prox: Operator | None
 
-    def loss(self, params: Tree) -> jax.Array:
+    def loss(self, params: ArrayTree) -> jax.Array:
         """f."""
         return self.fun(params, self.data)[0]
 
-    def gradient(self, params: Tree) -> Tree:
+    def gradient(self, params: ArrayTree) -> ArrayTree:
         """∇f, conjugated so that its negative points downhill."""
         return optax.tree.conj(jax.grad(self.loss)(params))
 
-    def project(self, params: Tree) -> Tree:
+    def project(self, params: ArrayTree) -> ArrayTree:
         """The nearest point where h is finite."""
         return params if self.prox is None else _separable.project(self.prox, params)
 
-    def evaluate(self, params: Tree) -> Iterate:
+    def evaluate(self, params: ArrayTree) -> Iterate:
         """Evaluates f and its gradient."""
         return self.describe(params, *jax.value_and_grad(self.loss)(params))
 
-    def describe(self, params: Tree, loss: jax.Array, jax_grad: Tree) -> Iterate:
+    def describe(self, params: ArrayTree, loss: jax.Array, jax_grad: ArrayTree) -> Iterate:
         """The iterate whose loss and gradient, as ``jax.grad`` gives it, are known."""
         grad = _tree.cast_like(optax.tree.conj(jax_grad), params)
         if self.prox is None:

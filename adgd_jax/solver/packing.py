@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree, Numeric
 
-from adgd_jax._tree import Scalar, Tree
 from adgd_jax.prox import _operator, _separable
 from adgd_jax.prox._operator import Operator, Rules
 
@@ -33,7 +33,7 @@ class Packing:
     Leaves on a mesh of devices stay apart, and so keep their sharding.
     """
 
-    def __init__(self, params: Tree = None) -> None:
+    def __init__(self, params: ArrayTree | None = None) -> None:
         leaves, self._structure = jax.tree.flatten(params)
         self._shapes = [leaf.shape for leaf in leaves]
         self._sizes = [leaf.size for leaf in leaves]
@@ -44,11 +44,11 @@ class Packing:
         self._groups = list(groups.values())
         self._active = len(groups) < len(leaves)
 
-    def pack(self, tree: Tree) -> Tree:
+    def pack(self, tree: ArrayTree) -> ArrayTree:
         """``tree`` as a `Packed`. Its leaves may all have the same further axes in front."""
         if not self._active:
             return tree
-        leaves = self._structure.flatten_up_to(tree)
+        leaves = jax.tree.leaves(tree)
 
         def flat(index: int) -> jax.Array:
             leaf = jnp.asarray(leaves[index])
@@ -62,7 +62,7 @@ class Packing:
 
         return Packed(tuple(map(joined, self._groups)))
 
-    def unpack(self, tree: Tree) -> Tree:
+    def unpack(self, tree: ArrayTree) -> ArrayTree:
         """``tree``, with each `Packed` within it as a tree like the params."""
         if not self._active:
             return tree
@@ -70,7 +70,7 @@ class Packing:
             lambda node: self._split(node) if _is_packed(node) else node, tree, is_leaf=_is_packed
         )
 
-    def _split(self, packed: Packed) -> Tree:
+    def _split(self, packed: Packed) -> ArrayTree:
         leaves = {}
         for group, part in zip(self._groups, packed.parts, strict=True):
             if len(group) == 1:
@@ -79,7 +79,7 @@ class Packing:
             pieces = jax.lax.split(part, [self._sizes[index] for index in group], part.ndim - 1)
             for index, piece in zip(group, pieces, strict=True):
                 leaves[index] = piece.reshape(part.shape[:-1] + self._shapes[index])
-        return self._structure.unflatten(leaves[index] for index in range(len(leaves)))
+        return jax.tree.unflatten(self._structure, [leaves[i] for i in range(len(leaves))])
 
     def pack_state(self, state: optax.OptState, like: optax.OptState) -> optax.OptState:
         """``state``, packed wherever the state ``like`` is."""
@@ -90,7 +90,7 @@ class Packing:
             is_leaf=_is_packed,
         )
 
-    def pack_operator(self, operator: Operator | None, params: Tree) -> Operator | None:
+    def pack_operator(self, operator: Operator | None, params: ArrayTree) -> Operator | None:
         """The operator that acts on packed trees as ``operator`` does on ``params``."""
         if operator is None or not self._active:
             return operator
@@ -98,13 +98,13 @@ class Packing:
             terms = _separable.terms(operator, params)
             return _separable.from_terms(terms._make(map(self.pack, terms)))
 
-        def prox(x: Tree, step_size: Scalar) -> Tree:
+        def prox(x: ArrayTree, step_size: Numeric) -> ArrayTree:
             return self.pack(operator.apply(self.unpack(x), step_size))
 
-        def penalty(x: Tree) -> jax.Array:
+        def penalty(x: ArrayTree) -> jax.Array:
             return operator.penalty(self.unpack(x))
 
-        def stationarity(x: Tree, grad: Tree) -> Tree:
+        def stationarity(x: ArrayTree, grad: ArrayTree) -> ArrayTree:
             return self.pack(_operator.stationarity(operator, *self.unpack((x, grad))))
 
         constraint = _operator.is_constraint(operator)

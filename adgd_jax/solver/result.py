@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from chex import ArrayTree
 
 from adgd_jax import _checks
-from adgd_jax._tree import Tree
 
 
 class Status(enum.IntEnum):
@@ -66,7 +66,7 @@ def describe(status: Status, *, on_plateau: bool, below_float64: bool = False) -
 class Progress(NamedTuple):
     """What a ``callback`` sees after a step: the newest iterate, and the steps so far."""
 
-    params: Tree
+    params: ArrayTree
     value: jax.Array
     residual: jax.Array
     steps: jax.Array
@@ -104,8 +104,8 @@ class SolverState(NamedTuple):
     """
 
     opt_state: optax.OptState
-    last_params: Tree
-    best_params: Tree
+    last_params: ArrayTree
+    best_params: ArrayTree
 
 
 class Result(NamedTuple):
@@ -130,7 +130,7 @@ class Result(NamedTuple):
             and else 0.
     """
 
-    params: Tree
+    params: ArrayTree
     value: jax.Array
     residual: jax.Array
     status: jax.Array

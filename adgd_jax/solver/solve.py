@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree
 
 from adgd_jax import _tree
-from adgd_jax._tree import Tree
 from adgd_jax.methods._shared._transformation import Transformation
 from adgd_jax.methods.adproxgd import AdProxGDAccelState, adproxgd_accel
 from adgd_jax.methods.osgm_lbfgs import OSGMLBFGSState, osgm_lbfgs
@@ -29,7 +29,7 @@ class Solver:
     def __init__(
         self,
         problem: Objective,
-        x0: Tree,
+        x0: ArrayTree,
         method: optax.GradientTransformation | None,
         tol: jax.Array | None,
         max_steps: jax.Array,
@@ -139,7 +139,7 @@ class Solver:
         )
 
 
-def default_method(prox: Operator | None, x0: Tree) -> optax.GradientTransformation:
+def default_method(prox: Operator | None, x0: ArrayTree) -> optax.GradientTransformation:
     """`osgm_lbfgs`, unless it cannot honour ``prox``."""
     if prox is None or _separable.is_separable(prox, x0):
         return osgm_lbfgs()

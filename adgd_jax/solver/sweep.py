@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from chex import ArrayTree
 
 from adgd_jax import _checks
-from adgd_jax._tree import Tree
 from adgd_jax.solver import compilation, launch
 from adgd_jax.solver import grid as grids
 from adgd_jax.solver.minimize import minimize, sort_arguments
@@ -66,7 +66,7 @@ class SweepResult(NamedTuple):
 
 def sweep(
     fun: Callable[..., Any],
-    x0: Tree,
+    x0: ArrayTree,
     factory: Callable[..., optax.GradientTransformation],
     grid: Mapping[str, Any],
     *,

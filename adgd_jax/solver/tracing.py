@@ -5,18 +5,18 @@ from typing import Any
 
 import jax
 import numpy as np
+from chex import ArrayTree
 
 from adgd_jax import _checks, _tree
-from adgd_jax._tree import Tree
 from adgd_jax.solver import compilation, mistakes, ranges
 from adgd_jax.solver.objective import Objective
 
 # ``function(params, data)``, which closes over nothing.
-Pure = Callable[[Tree, Any], Any]
+Pure = Callable[[ArrayTree, Any], Any]
 
 
 def trace(
-    fun: Callable[..., Any], params: Tree, args: tuple[Any, ...], prox: Any, has_aux: bool
+    fun: Callable[..., Any], params: ArrayTree, args: tuple[Any, ...], prox: Any, has_aux: bool
 ) -> Objective:
     """Runs the user's Python once, checks what it returns, and lifts out the arrays it reads."""
     pure, data = lift(lambda params: loss_and_aux(fun(params, *args), has_aux), params, "fun")
@@ -39,7 +39,9 @@ def loss_and_aux(output: Any, has_aux: bool) -> tuple[jax.Array, Any]:
     return _tree.cast_like(loss, loss), aux
 
 
-def lift(function: Callable[[Tree], Any], params: Tree, name: str) -> tuple[Pure, list[Any]]:
+def lift(
+    function: Callable[[ArrayTree], Any], params: ArrayTree, name: str
+) -> tuple[Pure, list[Any]]:
     """Traces ``function(params)``, called ``name`` in errors, and lifts out the arrays it reads."""
     with mistakes.explained(name), compilation.fresh_traces():
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(params)
@@ -50,16 +52,16 @@ def lift(function: Callable[[Tree], Any], params: Tree, name: str) -> tuple[Pure
     return lambda params, data: pure(data, params), data
 
 
-def hoist(function: Callable[..., Any], *args: Tree) -> tuple[Callable[..., Any], list[Any]]:
+def hoist(function: Callable[..., Any], *args: ArrayTree) -> tuple[Callable[..., Any], list[Any]]:
     """``pure(constants, *args)``, which equals ``function(*args)``, and those constants."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     return _without_constants(closed, shapes), list(closed.consts)
 
 
-def _without_constants(closed: Any, shapes: Tree) -> Callable[..., Any]:
+def _without_constants(closed: Any, shapes: ArrayTree) -> Callable[..., Any]:
     # From JAX 0.12 the inner jaxpr holds the constants too: tracers, which must not be kept.
     jaxpr = closed.replace(consts=[None] * len(closed.consts)).jaxpr
     structure = jax.tree.structure(shapes)
-    return lambda constants, *args: structure.unflatten(
-        jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(args))
+    return lambda constants, *args: jax.tree.unflatten(
+        structure, jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(args))
     )

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 
 from adgd_jax import _tree
-from adgd_jax._tree import Tree
 from adgd_jax.solver.objective import Iterate
 
 # A run has stalled after this many idle steps, or after a quarter of its steps if that is more.
@@ -66,8 +66,8 @@ class Path(NamedTuple):
         doubted: Whether one of them found a large error behind a gradient that had passed.
     """
 
-    extent: Tree
-    anchor: Tree
+    extent: ArrayTree
+    anchor: ArrayTree
     anchor_value: jax.Array
     tail: jax.Array
     setbacks: jax.Array
@@ -127,13 +127,13 @@ def stalled(watch: Watch, steps: jax.Array) -> jax.Array:
     )
 
 
-def escape_radius(start: Tree) -> jax.Array:
+def escape_radius(start: ArrayTree) -> jax.Array:
     """The ‖x‖ beyond which a run has run off: where ‖x‖² overflows, for any ordinary start."""
     largest = float(jnp.finfo(_tree.scalar_dtype(start)).max)
     return jnp.clip(_tree.norm(start) / _tree.epsilon(start), largest**0.5, largest)
 
 
-def _magnitudes(tree: Tree) -> Tree:
+def _magnitudes(tree: ArrayTree) -> ArrayTree:
     return jax.tree.map(jnp.abs, _tree.to_real(tree))
 
 

@@ -28,7 +28,7 @@ def test_a_callback_sees_every_step_and_can_stop_or_raise():
     assert [int(now.steps) for now in seen] == list(range(1, int(result.steps) + 1))
     for now in seen[:5]:
         value, grad = jax.value_and_grad(valley)(now.params)
-        assert (now.value, now.residual) == pytest.approx((value, jnp.linalg.norm(grad)), rel=1e-4)
+        np.testing.assert_allclose([now.value, now.residual], [value, np.linalg.norm(grad)], 1e-4)
 
     stopped = minimize(valley, X0, callback=lambda now: now.steps == 4)
     assert (stopped.status, stopped.steps, stopped.success) == (Status.STOPPED, 4, False)
@@ -119,7 +119,9 @@ def assert_lowers_for_accelerators(function, *args):
     """It also checks that nothing waits for the host, and that products keep all their bits."""
     text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*args).mlir_module()
     for line in text.splitlines():
-        assert "stablehlo.dot_general" not in line or "HIGHEST" in line, line
+        # JAX's own derivatives take outer products, which sum nothing.
+        sums = "stablehlo.dot_general" in line and "contracting_dims = [] x []" not in line
+        assert not sums or "HIGHEST" in line, line
         assert "custom_call" not in line or "callback" not in line, line
 
 

@@ -13,6 +13,8 @@ from adgd_jax import _tree
 _RANGE = 0.4
 # Entries of one unit differ by chance too, so only what lies beyond this in log D counts.
 _CHANCE = 2.0
+# So many entries that do not start at zero are enough to show how far the units spread.
+_SAMPLE = 16
 
 
 def zeros(params: ArrayTree) -> ArrayTree:
@@ -26,6 +28,10 @@ def from_units(params: ArrayTree, grad: ArrayTree) -> ArrayTree:
     An entry in a small unit has a large value and a small gradient. Either can also be chance, so
     this takes the lesser of the two signs, and nothing where they disagree. An entry that starts
     at zero has only its gradient to go by, if that is above rounding.
+
+    A network's biases start at zero, where symmetry can all but cancel their gradients. That looks
+    like a tiny unit, and would send them far into saturation. So where enough other entries show
+    their units, none at zero gets a larger D than they do.
     """
     x, g = _tree.apply(jnp.abs, params), _tree.apply(jnp.abs, grad)
     least = _tree.epsilon(grad) * _tree.largest(g)
@@ -44,7 +50,10 @@ def from_units(params: ArrayTree, grad: ArrayTree) -> ArrayTree:
         guess = both * agreed + only_g * by_gradient
         return (guess * (1 - _CHANCE**2 / jnp.maximum(guess**2, _CHANCE**2))).astype(both.dtype)
 
-    return jax.tree.map(of_leaf, both, only_g, log_x, log_g)
+    guess = jax.tree.map(of_leaf, both, only_g, log_x, log_g)
+    top = _tree.largest(jax.tree.map(jnp.multiply, both, guess))
+    top = jnp.where(count >= _SAMPLE, top, jnp.inf)
+    return jax.tree.map(lambda u: jnp.minimum(u, top.astype(u.dtype)), guess)
 
 
 def squared_norms(diagonal: ArrayTree, s: ArrayTree, y: ArrayTree) -> tuple[jax.Array, jax.Array]:

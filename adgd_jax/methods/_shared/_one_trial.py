@@ -23,7 +23,9 @@ _LEVEL_DECREASE, _LEVEL_POWER = 0.25, 1.5
 # The share of a rejected step that is tried next: its bounds, and its value if f was not finite.
 _LEAST_SHARE, _LARGEST_SHARE, _NON_FINITE_SHARE = 1e-3, 0.5, 0.1
 # Whatever else happens, the trial after a rejected one is shorter by this factor.
-_SHRINKAGE = 0.7
+_SHRINKAGE = 0.8
+# What 0.1.0 stored after a rejection, where a bound on the length now stands. It means no bound.
+_NO_LENGTH_BOUND = 1
 # A trial that met a wall steeper than this power teaches nothing about the curvature at its start.
 _STEEPEST_POWER = 10.0
 
@@ -146,10 +148,10 @@ def attempt(oracle: Oracle, limits: Limits, direction: ArrayTree, fallback: Arra
     direction = _tree.where(descends, direction, fallback)
     decrease, length = -jnp.where(descends, slopes[0], slopes[1]), _tree.norm(direction)
 
-    backtracking = limits.max_decrease > 0
+    backtracking, max_length = limits.max_decrease > 0, limits.next_step_size
     bound = jnp.minimum(
         _share(backtracking, limits.max_decrease, decrease),
-        _share(backtracking, limits.next_step_size, length),
+        _share(backtracking & (max_length != _NO_LENGTH_BOUND), max_length, length),
     )
     t = bound * longest_step_size(limits)
     step = _tree.scale(t, direction)
@@ -196,6 +198,7 @@ def _judge(line: Line, usable: jax.Array, fell_back: jax.Array, eps: float) -> V
     max_length, max_decrease = (
         share * jnp.where(size < info.max, size, info.max) for size in (length, predicted_decrease)
     )
+    max_length = jnp.where(max_length == _NO_LENGTH_BOUND, 1 - info.eps, max_length)
     bounded = rejected & (max_decrease > 0)
     grown = _steps.positive(_steps.EXPANSION_FACTOR * t, t)
     verdict = Verdict(

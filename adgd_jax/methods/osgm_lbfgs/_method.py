@@ -99,7 +99,7 @@ def osgm_lbfgs(
     These three are its departures from Liu and Nocedal (1989); the first follows Gao et al. (2024).
     It is meant for smooth losses, convex or not, with full-batch gradients. The loss never rises
     beyond rounding, every direction is one of descent, and each rejected trial in a row is at most
-    0.7 times as long as the one before. A step costs one value and gradient and five products with
+    0.8 times as long as the one before. A step costs one value and gradient and five products with
     a ``memory_size`` × n matrix. The state is 2 · ``memory_size`` + 6 copies of the parameters.
 
     With ``prox``, −Hg gives way to the minimiser of the same quadratic model over the box in which
@@ -168,7 +168,7 @@ def osgm_lbfgs(
         if init_step_size is not None:
             return log_diagonal, jax.tree.map(jnp.ones_like, log_diagonal), init_step_size
         if learner is None:
-            guess = _diagonal.from_units(*jax.lax.stop_gradient((here.params, here.grad)))
+            guess = _diagonal.from_units(here.params, here.grad)
             log_diagonal = _tree.where(learning_rate != 0, guess, log_diagonal)
         diagonal = _diagonal.trusted(log_diagonal)
         return log_diagonal, diagonal, _one_trial.first_scale(oracle, diagonal)

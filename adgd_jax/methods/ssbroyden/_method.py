@@ -17,8 +17,6 @@ from adgd_jax.methods.ssbroyden import _update
 
 # The most real parameters unless the user says otherwise: 763 MiB in float64.
 _MAX_SIZE = 10_000
-# So many entries that do not start at zero are enough to show how far the units spread.
-_SAMPLE = 16
 
 
 class SSBroydenState(NamedTuple):
@@ -123,7 +121,7 @@ def ssbroyden(
     def first_units(oracle: _oracle.Oracle, ones: ArrayTree) -> ArrayTree:
         if init_step_size is not None:
             return _tree.scale(jnp.sqrt(init_step_size), ones)
-        diagonal = _first_diagonal(*jax.lax.stop_gradient((oracle.here.params, oracle.here.grad)))
+        diagonal = _diagonal.trusted(_diagonal.from_units(oracle.here.params, oracle.here.grad))
         scale = _one_trial.first_scale(oracle, diagonal)
         return _tree.scale(jnp.sqrt(scale), jax.tree.map(jnp.sqrt, diagonal))
 
@@ -159,20 +157,6 @@ def _check_size(params: ArrayTree, max_size: Any) -> None:
             f"{gibibytes:,.3g} GiB of memory; the limit is {int(max_size):,} parameters. Use "
             f"adgd_jax.osgm_lbfgs(), whose memory is linear, or pass max_size={size}."
         )
-
-
-def _first_diagonal(params: ArrayTree, grad: ArrayTree) -> ArrayTree:
-    """The shape of the first H, from the units that the start shows.
-
-    A network's biases start at zero, where symmetry can all but cancel their gradients. That looks
-    like a tiny unit, and would send them far into saturation. So where enough other entries show
-    their units, none at zero gets a larger H than they do.
-    """
-    nonzero = _tree.apply(lambda x: (x != 0).astype("float32"), params)
-    guess = _diagonal.from_units(params, grad)
-    top = _tree.largest(jax.tree.map(jnp.multiply, nonzero, guess))
-    top = jnp.where(_tree.vdot(nonzero, nonzero) >= _SAMPLE, top, jnp.inf)
-    return _diagonal.trusted(jax.tree.map(lambda u: jnp.minimum(u, top.astype(u.dtype)), guess))
 
 
 def _step(

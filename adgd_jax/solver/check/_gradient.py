@@ -11,9 +11,9 @@ noise hid the response, or nearer, if curvature did.
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 
 from adgd_jax import _tree
-from adgd_jax._tree import Tree
 from adgd_jax.solver.check._state import Check, Gradient, Phase, Site, count, first
 from adgd_jax.solver.objective import Iterate
 
@@ -26,7 +26,7 @@ _ADJACENT = 4
 _ROUNDS = 6
 
 
-def start(site: Site) -> tuple[Gradient, Tree]:
+def start(site: Site) -> tuple[Gradient, ArrayTree]:
     """The state before the first round, and the first probe's offset."""
     half_digits = site.eps**0.5
 
@@ -60,7 +60,7 @@ def _length_from_noise(site: Site, v: jax.Array, dtype: jnp.dtype) -> jax.Array:
     return jnp.where(jnp.isfinite(length), length, 0).astype(dtype)
 
 
-def _offset(site: Site, state: Gradient) -> Tree:
+def _offset(site: Site, state: Gradient) -> ArrayTree:
     """A random s such that x + 2s is within the bounds."""
 
     def of_leaf(r: jax.Array, h: jax.Array, x: jax.Array, *rest: jax.Array) -> jax.Array:
@@ -181,8 +181,13 @@ def after_far(site: Site, check: Check, probe: Iterate) -> Check:
 
 
 def _tolerance(
-    site: Site, state: Gradient, response: Tree, noise: Tree, linear: Tree, far: Tree
-) -> Tree:
+    site: Site,
+    state: Gradient,
+    response: ArrayTree,
+    noise: ArrayTree,
+    linear: ArrayTree,
+    far: ArrayTree,
+) -> ArrayTree:
     """The largest tolerance that any round has justified."""
     eps, rounding = site.eps, _tree.rounding(site.eps)
 
@@ -215,7 +220,9 @@ def _tolerance(
     )
 
 
-def _next_lengths(site: Site, lengths: Tree, unclear: Tree, grows: Tree, response: Tree) -> Tree:
+def _next_lengths(
+    site: Site, lengths: ArrayTree, unclear: ArrayTree, grows: ArrayTree, response: ArrayTree
+) -> ArrayTree:
     """The lengths of the next round."""
     eps = site.eps
     # Any entry's probe may be the one that bends another's response.

@@ -8,9 +8,9 @@ entry is weighted by its gradient's response, so they have no unit.
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 
 from adgd_jax import _rows, _tree
-from adgd_jax._tree import Tree
 from adgd_jax.solver.check._state import Check, Newton, Phase, Site, count, first
 from adgd_jax.solver.objective import Iterate
 
@@ -47,14 +47,14 @@ class _Scale:
         # Params near zero are measured against the distance over which f changes by its own size.
         self.params = self.weighted(site.x) + jnp.sqrt(site.magnitude) * jnp.sqrt(self.probe)
 
-    def weighted(self, step: Tree) -> jax.Array:
+    def weighted(self, step: ArrayTree) -> jax.Array:
         return _tree.vdot(self._weights, jax.tree.map(jnp.abs, step))
 
-    def relative(self, step: Tree) -> jax.Array:
+    def relative(self, step: ArrayTree) -> jax.Array:
         return _tree.divide(self.weighted(step), self.params)
 
 
-def after_probe(site: Site, check: Check, s: Tree, y: Tree) -> Check:
+def after_probe(site: Site, check: Check, s: ArrayTree, y: ArrayTree) -> Check:
     """Takes in the direction s with its response y, and chooses the next or the verdict."""
     state, gradient, scale = check.newton, check.gradient, _Scale(site, check)
     # Rounding and bounds have changed s a little, so it is made conjugate again.
@@ -129,7 +129,9 @@ def after_probe(site: Site, check: Check, s: Tree, y: Tree) -> Check:
     )
 
 
-def _next_direction(site: Site, check: Check, drift: Tree, drifted: jax.Array, y: Tree) -> Tree:
+def _next_direction(
+    site: Site, check: Check, drift: ArrayTree, drifted: jax.Array, y: ArrayTree
+) -> ArrayTree:
     """A direction that is conjugate to the stored ones.
 
     The flattest direction is likely the one that the run last drifted along, so that comes first.

@@ -12,9 +12,9 @@ truly flat, and from the depths of underflow if it is a plateau.
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 
 from adgd_jax import _tree
-from adgd_jax._tree import Tree
 from adgd_jax.solver.check._state import Check, Phase, Scan, Site, first
 from adgd_jax.solver.objective import Iterate
 
@@ -33,11 +33,11 @@ def empty(site: Site) -> Scan:
     return Scan(jnp.int32(0), zero, zero + jnp.inf, zero, zero, jnp.asarray(False), zero)
 
 
-def _silent(check: Check) -> Tree:
+def _silent(check: Check) -> ArrayTree:
     return jax.tree.map(lambda tolerance: tolerance < 0, check.gradient.tolerance)
 
 
-def _to_faint_side(site: Site, check: Check) -> Tree:
+def _to_faint_side(site: Site, check: Check) -> ArrayTree:
     """An offset that should just raise the value, for the entries that it hardly feels.
 
     Only those count that have travelled outwards, as an entry does on its way to a plateau.
@@ -84,7 +84,7 @@ def after_side(site: Site, check: Check, probe: Iterate) -> Check:
     return check._replace(phase=phase, offset=offset, scan=check.scan._replace(rise=rise))
 
 
-def _distant(site: Site, check: Check, index: jax.Array) -> Tree:
+def _distant(site: Site, check: Check, index: jax.Array) -> ArrayTree:
     """The silent entries go to the start, to zero, far to one side, and very far to the other."""
 
     def of_leaf(

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree
 
 from adgd_jax import _tree
-from adgd_jax._tree import Tree
 from adgd_jax.prox import _separable
 from adgd_jax.solver.objective import Iterate, Objective
 from adgd_jax.solver.watch import Path
@@ -47,7 +47,7 @@ class Site:
     """
 
     def __init__(
-        self, objective: Objective, point: Iterate, start: Tree, path: Path, steps: jax.Array
+        self, objective: Objective, point: Iterate, start: ArrayTree, path: Path, steps: jax.Array
     ) -> None:
         self.objective, self.point, self.steps = objective, point, steps
         self.x, self.v, self.grad = map(
@@ -74,11 +74,11 @@ class Site:
             self.coupled = jax.tree.map(jnp.not_equal, self.v, self.grad)
             self.resting = jax.tree.map(lambda c, v: c & (v == 0), self.coupled, self.v)
 
-    def constant(self, value: float) -> Tree:
+    def constant(self, value: float) -> ArrayTree:
         """A tree like x."""
         return jax.tree.map(lambda x: jnp.full_like(x, value), self.x)
 
-    def displaced(self, offset: Tree) -> Tree:
+    def displaced(self, offset: ArrayTree) -> ArrayTree:
         """The params of the feasible point nearest to x + ``offset``."""
         moved = jax.tree.map(
             lambda x, d, *box: jnp.clip(jnp.where(jnp.isfinite(x + d), x + d, x), *box),
@@ -87,7 +87,7 @@ class Site:
         params = _tree.from_real(moved, self.point.params)
         return params if self.coupled is None else self.objective.project(params)
 
-    def pair(self, probe: Iterate) -> tuple[Tree, Tree]:
+    def pair(self, probe: Iterate) -> tuple[ArrayTree, ArrayTree]:
         """The step s to ``probe``, and the change y of the gradient."""
         s = _tree.subtract(_tree.to_real(probe.params), self.x)
         y = jax.tree.map(
@@ -114,11 +114,12 @@ class Site:
         """The change of the value that may be only rounding."""
         return self.value_rounding + check.gradient.noise
 
-    def random(self, seed: jax.Array) -> Tree:
+    def random(self, seed: jax.Array) -> ArrayTree:
         """A number of either sign and a size from ½ to 1 for each entry, by an integer hash."""
 
         def of_leaf(index: int, x: jax.Array) -> jax.Array:
-            z = jnp.arange(x.size, dtype=jnp.uint32).reshape(x.shape)
+            # The zeros give it the sharding of x.
+            z = jnp.zeros_like(x, jnp.uint32) + jnp.arange(x.size, dtype="uint32").reshape(x.shape)
             z += (seed + 64 * self.steps + index + 1).astype(jnp.uint32) * jnp.uint32(0x9E3779B9)
             for factor in (0x85EBCA6B, 0xC2B2AE35):
                 z = (z ^ (z >> 16)) * jnp.uint32(factor)
@@ -126,7 +127,7 @@ class Site:
             return uniform + jnp.where(uniform < 0, -0.5, 0.5)
 
         leaves, structure = jax.tree.flatten(self.x)
-        return structure.unflatten(of_leaf(1009 * i, x) for i, x in enumerate(leaves))
+        return jax.tree.unflatten(structure, [of_leaf(1009 * i, x) for i, x in enumerate(leaves)])
 
 
 class Gradient(NamedTuple):
@@ -146,12 +147,12 @@ class Gradient(NamedTuple):
     """
 
     round: jax.Array
-    lengths: Tree
-    s: Tree
-    y: Tree
+    lengths: ArrayTree
+    s: ArrayTree
+    y: ArrayTree
     change: jax.Array
-    tolerance: Tree
-    response: Tree
+    tolerance: ArrayTree
+    response: ArrayTree
     failing: jax.Array
     noise: jax.Array
     noisy: jax.Array
@@ -171,10 +172,10 @@ class Newton(NamedTuple):
     """
 
     count: jax.Array  # type: ignore[assignment]
-    steps: Tree
-    grad_changes: Tree
-    step: Tree
-    residual: Tree
+    steps: ArrayTree
+    grad_changes: ArrayTree
+    step: ArrayTree
+    residual: ArrayTree
     flat: jax.Array
     error: jax.Array
 
@@ -213,7 +214,7 @@ class Check(NamedTuple):
     """
 
     phase: jax.Array
-    offset: Tree
+    offset: ArrayTree
     otherwise: jax.Array
     probe: Iterate
     evals: jax.Array
@@ -232,6 +233,6 @@ def first(
     return phase
 
 
-def count(mask: Tree) -> jax.Array:
+def count(mask: ArrayTree) -> jax.Array:
     """How many entries are true."""
     return _tree.add_leaves(jax.tree.map(lambda m: jnp.sum(m, dtype=jnp.float32), mask))

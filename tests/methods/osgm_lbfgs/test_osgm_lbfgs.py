@@ -60,7 +60,7 @@ def transcription(f, grad, x, memory_size, steps):
             share = (-slope / (convex * (change - slope))) ** (1 / (convex - 1))
             share = np.clip(min(share, 1 - 1 / p) if 1 < p < 2 else share, 1e-3, 0.5)
             if informative := 1 < p < 10:
-                y, share = y * share ** (convex - 2), min(2 * share, 0.7)
+                y, share = y * share ** (convex - 2), min(2 * share, 0.8)
                 taken.add("rejected")
             bounds = -share * slope, share * np.linalg.norm(s)
         iterates.append(x)
