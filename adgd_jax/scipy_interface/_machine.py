@@ -24,6 +24,8 @@ from adgd_jax.solver.solve import Solver
 Evaluate = Callable[[np.ndarray], tuple[float, np.ndarray]]
 # The run, and the check that is under way if the default stop is in use.
 _Carry = tuple[Run, checks.Check | None]
+# The fields of a `Report` that are not vectors.
+_SCALARS = 4
 
 
 class Report(NamedTuple):
@@ -67,26 +69,28 @@ class Machine:
     ) -> None:
         self._evaluate, self._size = evaluate, x0.size
         self._programs = _programs(x0.size, bounds is not None, memory_size, default_stop)
-        self._told = np.append(*evaluate(x0))
+        told = np.append(*evaluate(x0))
         with jax.enable_x64(True):
             self._fixed = jnp.asarray(np.stack([x0, *(bounds or ())]))
-            self._carry, self._news = self._programs.start(self._fixed, self._told)
+            self._carry, news = self._programs.start(self._fixed, told)
+        self._news = np.array(news)
+        self._exchange(told, answers=False)
 
     def advance(self) -> None:
-        """Makes one evaluation, for a step or for a probe.
+        """Makes one evaluation, for a step or for a probe."""
+        self._exchange(np.append(*self._evaluate(self._news[: self._size].copy())), answers=True)
 
-        The same program runs twice: to learn the point, and then with the answer. So the point that
-        it takes in is, to the bit, the one that was evaluated.
-        """
+    def _exchange(self, told: np.ndarray, answers: bool) -> None:
         with jax.enable_x64(True):
-            asked = self._programs.tick(self._fixed, self._told, self._carry)[1]
-        self._told = np.append(*self._evaluate(np.array(asked)[: self._size]))
-        with jax.enable_x64(True):
-            self._carry, self._news = self._programs.tick(self._fixed, self._told, self._carry)
+            inputs = self._fixed, np.append(told, answers), self._carry
+            self._carry, news = self._programs.exchange(*inputs)
+        size, before, self._news = self._size, self._news, np.array(news)
+        if not answers:
+            self._news[size:] = before[size:]
 
     def report(self) -> Report:
         """Where the run stands."""
-        news, n = np.array(self._news), self._size
+        news, n = self._news, self._size
         value, status, ended, full_step = news[3 * n :].tolist()
         return Report(
             news[n : 2 * n], news[2 * n : 3 * n], value, int(status), ended > 0, full_step > 0
@@ -106,9 +110,9 @@ class _Programs:
         self._bounded, self._method = bounded, osgm_lbfgs(memory_size)
         self._default_stop = default_stop
         self._unravel: Callable[[jax.Array], _Carry]
-        self.start, self.tick, self.memory = (
+        self.start, self.exchange, self.memory = (
             jax.jit(functools.partial(kernel.run, f))
-            for f in (self._start, self._tick, self._memory)
+            for f in (self._start, self._exchange, self._memory)
         )
 
     def _solver(self, fixed: jax.Array, told: jax.Array) -> tuple[Solver, jax.Ref]:
@@ -134,6 +138,30 @@ class _Programs:
             check = check._replace(phase=jnp.int32(checks.Phase.FAILED))
         vector, self._unravel = ravel_pytree((run, check))
         return vector, _news(solver, run, asked)
+
+    def _exchange(
+        self, fixed: jax.Array, told: jax.Array, vector: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """Takes in the answer, if the last entry of ``told`` says it is one, and asks for a point.
+
+        One loop body does both: it runs once more, only to see where it would evaluate. So the point
+        that it takes in next time is, to the bit, the one that was evaluated.
+        """
+        size = fixed.shape[1]
+
+        def turn(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            turns_left, vector, news = carry
+            new_vector, new_news = self._tick(fixed, told[:-1], vector)
+            asks = turns_left == 1
+            keeps = asks & (jnp.arange(len(news)) >= size)
+            return (
+                turns_left - 1,
+                jnp.where(asks, vector, new_vector),
+                jnp.where(keeps, news, new_news),
+            )
+
+        start = 1 + told[-1], vector, jnp.zeros(3 * size + _SCALARS)
+        return jax.lax.while_loop(lambda carry: carry[0] > 0, turn, start)[1:]
 
     def _tick(
         self, fixed: jax.Array, told: jax.Array, vector: jax.Array

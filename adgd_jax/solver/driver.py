@@ -194,8 +194,9 @@ def _pause(
 def resume(paused: Paused, arrays: list[Any], callback: Callback | None) -> Result:
     """Runs a paused solve to its end. ``arrays`` are those of the call that began it."""
     run, constants, programs = paused
-    used = {position: jnp.asarray(arrays[position]) for position in {*programs.positions} - {None}}
-    constants = [used.get(i, x) for i, x in zip(programs.positions, constants, strict=True)]
+    used = {i: jnp.asarray(arrays[i]) for i in set(programs.positions) if i is not None}
+    pairs = zip(programs.positions, constants, strict=True)
+    constants = [constant if i is None else used[i] for i, constant in pairs]
     steps, chunk, stops, ended = 0, programs.first_chunk, False, False
     while not ended:
         began, until = time.perf_counter(), min(steps + chunk, np.iinfo(np.int32).max)

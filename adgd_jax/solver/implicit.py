@@ -67,7 +67,7 @@ def _root(objective: Objective, params: ArrayTree) -> ArrayTree:
     def condition(pairs: ArrayTree) -> ArrayTree:
         x = _tree.from_real(pairs, params)
         residual = objective.gradient(x)
-        if step_size is not None:
+        if prox is not None and step_size is not None:
             target = prox.apply(_tree.add_scaled(x, -step_size, residual), step_size)
             residual = _tree.subtract(x, target)
         return _tree.cast_like(_tree.to_real(residual), pairs)
@@ -83,7 +83,7 @@ def _root_on_face(objective: Objective, terms: _separable.Terms, params: ArrayTr
     Unlike the fixed-point equation this needs no step size, and so holds in any units.
     """
     x, grad = jax.lax.stop_gradient((_tree.widen(params), objective.gradient(params)))
-    resting = _separable.face(jax.lax.stop_gradient(terms), x, grad).resting
+    resting = _separable.face(jax.lax.stop_gradient(terms), x, grad).active
 
     def edge(x: jax.Array, g: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
         at_lower = (x <= lower) & ((x < upper) | (g >= 0))

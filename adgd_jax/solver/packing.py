@@ -96,7 +96,7 @@ class Packing:
             return operator
         if _separable.is_separable(operator, params):
             terms = _separable.terms(operator, params)
-            return _separable.from_terms(terms._make(map(self.pack, terms)))
+            return _separable.from_terms(_separable.Terms(*map(self.pack, terms)))
 
         def prox(x: ArrayTree, step_size: Numeric) -> ArrayTree:
             return self.pack(operator.apply(self.unpack(x), step_size))
