@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo docs experiments test lint test-library
+.PHONY: demo docs experiments test lint test-library test-optimised
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m experiments.demo
@@ -35,6 +35,11 @@ lint: $(VENV)/.dev
 # The library alone, for a second Python: make test-library PYTHON=python3.12 VENV=.venv-3.12
 test-library: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2 --ignore tests/experiments --ignore tests/manual
+
+# With the code that users get. The other targets switch XLA's optimisations off, to compile faster.
+test-optimised: $(VENV)/.test
+	XLA_FLAGS= $(BIN)/python -m pytest -n 2 tests/solver/test_true_answers.py tests/scipy_interface \
+		tests/methods/_shared tests/methods/osgm_lbfgs
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -12,7 +12,7 @@ import jax
 from adgd_jax import problems
 from experiments import benchmark_lbfgs, datasets
 from experiments.benchmarks import lbfgs_suite
-from experiments.benchmarks.speed import compiling, many_fits, overheads, solves
+from experiments.benchmarks.speed import compiling, many_fits, overheads, scipy_calls, solves
 from experiments.benchmarks.speed.rows import Row
 from experiments.harness import _cli
 from experiments.harness._progress import progress
@@ -72,6 +72,11 @@ def cheap(options: argparse.Namespace, _: Report) -> list[Row]:
         return [solves.cheap(name, problem) for name, problem in cases.items()]
 
 
+def scipy(options: argparse.Namespace, _: Report) -> list[Row]:
+    """what scipy_method adds to an evaluation, against L-BFGS-B"""
+    return [scipy_calls.overhead(3 if options.quick else 100)]
+
+
 def suite(options: argparse.Namespace, _: Report) -> list[Row]:
     """warm and first solves of benchmark_lbfgs's suite of 29"""
     with jax.enable_x64():
@@ -80,7 +85,9 @@ def suite(options: argparse.Namespace, _: Report) -> list[Row]:
 
 
 # Each gives its lines of the main table, and its docstring completes the help of its flag.
-PARTS = {part.__name__: part for part in (update, steps, sweep, mlp, leaves, fits, cheap, suite)}
+PARTS = {
+    part.__name__: part for part in (update, steps, sweep, mlp, leaves, fits, cheap, scipy, suite)
+}
 
 
 def _logistic_data(options: argparse.Namespace) -> datasets.Dataset:

@@ -144,7 +144,7 @@ class _Programs:
     ) -> tuple[jax.Array, jax.Array]:
         """Takes in the answer, if the last entry of ``told`` says it is one, and asks for a point.
 
-        One loop body does both: it runs once more, only to see where it would evaluate. So the point
+        One loop body does both: it runs again only to see where it would evaluate. So the point
         that it takes in next time is, to the bit, the one that was evaluated.
         """
         size = fixed.shape[1]
