@@ -1,5 +1,6 @@
 """The caller's function: counted, checked, and differenced if it comes with no gradient."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -33,8 +34,10 @@ class Function:
     ) -> None:
         self._fun, self._jac, self._args, self._step = fun, jac, args, step
         self._lower, self._upper = bounds or (np.full(x0.size, -np.inf), np.full(x0.size, np.inf))
-        # The size of each entry when it passes through zero: as at the start, but at most 1.
+        # The size that an entry has when it passes through zero: at first that of its start, then
+        # the distance over which f changes by its own size.
         self._typical = np.where(x0 == 0, 1, np.minimum(np.abs(x0), 1))
+        self._shortest = _RELATIVE_STEP * self._typical
         self.value_evals = self.grad_evals = 0
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -49,14 +52,17 @@ class Function:
             return value, _vector(self._jac(x.copy(), *self._args), x)
         if not np.isfinite(value):
             return value, np.full(x.size, np.nan)
-        return value, np.array([self._derivative(x, value, i) for i in range(x.size)])
+        grad, errors = np.reshape([self._derivative(x, value, i) for i in range(x.size)], (-1, 2)).T
+        # Where no entry stands out from its own error, the differences cannot lead any closer.
+        held = ((x <= self._lower) & (grad > 0)) | ((x >= self._upper) & (grad < 0))
+        return value, np.where(held, grad, 0) if np.all(held | (np.abs(grad) <= errors)) else grad
 
     def _value(self, x: np.ndarray) -> float:
         self.value_evals += 1
         return _scalar(self._fun(x, *self._args))
 
-    def _derivative(self, x: np.ndarray, value: float, i: int) -> float:
-        """The slope of the parabola through three values, or zero if it is within its own error.
+    def _derivative(self, x: np.ndarray, value: float, i: int) -> tuple[float, float]:
+        """The slope of the parabola through three values, and its error.
 
         The points lie on both sides of x, or next to a bound both on the other side.
         """
@@ -72,21 +78,23 @@ class Function:
         points = [min(max(centre + offset, lower), upper) for offset in offsets]
         a, b = (point - centre for point in points)
         if a == 0 or a == b:  # The bounds leave no room.
-            return 0.0
+            return 0.0, 0.0
         rise_a, rise_b = (self._value(_replaced(x, i, point)) - value for point in points)
-        if (
-            self._step is None
-            and size < 1
-            and abs(rise_a) + abs(rise_b) < _FEWEST_DIGITS * abs(value)
-        ):
-            self._typical[i] = min(_LONGER * size, 1)
+        lost = abs(rise_a) + abs(rise_b) <= _FEWEST_DIGITS * abs(value)
+        if lost and self._step is None and size < max(abs(centre), 1) * _LONGER:
+            self._typical[i] = self._shortest[i] = _LONGER * size
             return self._derivative(x, value, i)
         bend = (rise_b / b - rise_a / a) / (b - a)
-        slope = rise_a / a - bend * a
-        error = _ROUNDINGS * _EPS * abs(value) / h + _TRUNCATION * abs(bend) * h * min(
-            h / size, _RELATIVE_STEP
-        )
-        return 0.0 if abs(slope) <= error < np.inf else slope
+        if not np.isfinite(bend):
+            return np.nan, 0.0
+        if bend:
+            self._typical[i] = max(min(math.sqrt(abs(value / bend)), size, 1), self._shortest[i])
+        # Truncation stops the solve only where the values are exact enough to show it, near f = 0.
+        truncation = abs(bend) * h * min(h / size, _RELATIVE_STEP)
+        shows = truncation**2 > _FEWEST_DIGITS * abs(value * bend)
+        return rise_a / a - bend * a, _ROUNDINGS * _EPS * abs(
+            value
+        ) / h + shows * _TRUNCATION * truncation
 
 
 def _replaced(x: np.ndarray, i: int, entry: float) -> np.ndarray:

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 Bounds = tuple[np.ndarray, np.ndarray]
 # The codes of L-BFGS-B, and SciPy's own for a callback that raised StopIteration.
 _SUCCESS, _LIMIT, _FAILURE, _STOPPED = 0, 1, 2, 99
+# The default of maxfun is L-BFGS-B's, but enough for this many gradients by differences.
+_CALLS, _GRADIENTS = 15_000, 1_000
 
 
 def scipy_method(
@@ -58,7 +60,8 @@ def scipy_method(
             raise ``StopIteration``.
         tol: The default of both ``gtol`` and ``ftol``.
         maxiter: The most iterations: steps that moved.
-        maxfun: The solve ends at the first iteration or trial after this many calls of ``fun``.
+        maxfun: The solve ends at the first iteration or trial after this many calls of ``fun``. By
+            default 15,000, or those of 1,000 gradients if that is more.
         maxcor: The pairs that are kept.
         gtol: Succeed when no entry of the projected gradient is larger, in place of the default.
         ftol: Also succeed when a full step lowers f by at most ``ftol``·max(|f|, 1).
@@ -100,6 +103,8 @@ def scipy_method(
     box = _read_bounds(bounds, x0.size)
     x0 = x0 if box is None else np.clip(x0, *box)
     function = Function(fun, jac, args, x0, box, _read_step(eps, x0.size))
+    if maxfun is None:
+        maxfun = max(_CALLS, 0 if jac else _GRADIENTS * (2 * x0.size + 1))
     machine = Machine(function, x0, box, int(maxcor), default_stop=not gtol)
 
     def ending(now: Report, before: Report | None) -> tuple[int, str] | None:
@@ -114,7 +119,7 @@ def scipy_method(
                 return _SUCCESS, "Converged: the relative reduction of f is within ftol."
         if maxiter is not None and iterations >= maxiter:
             return _LIMIT, "The iterations reached maxiter."
-        if maxfun is not None and function.value_evals >= maxfun:
+        if function.value_evals >= maxfun:
             return _LIMIT, "The evaluations reached maxfun."
         return None
 

@@ -85,8 +85,7 @@ def minimize(
         True [1. 2.]
     """
     if not (method is None or (hasattr(method, "init") and hasattr(method, "update"))):
-        hint = " Call the factory: pass adgd(), not adgd." if callable(method) else ""
-        raise TypeError(f"method must be an optax transformation, got {method!r}.{hint}")
+        raise TypeError(f"method must be an optax transformation. {_method_hint(method)}")
     static, dynamic = sort_arguments(
         fun,
         x0,
@@ -105,6 +104,16 @@ def minimize(
         raise TypeError(f"callback must be a function callback(now), got {callback!r}.")
     static.update(method=method, pause=_pause(dynamic["max_steps"], callback))
     return launch.launch(launch.run, static, dynamic, callback)
+
+
+def _method_hint(method: object) -> str:
+    """What the caller probably meant."""
+    if isinstance(method, str):
+        return f"In place of {method!r}, leave it out: the default is an L-BFGS that takes bounds."
+    if callable(method):
+        name = getattr(method, "__name__", "adgd")
+        return f"Call the factory: pass {name}(), not {name}."
+    return f"Got a {type(method).__name__}. If that is the data, pass it as args=(...)."
 
 
 def _pause(max_steps: int, callback: driver.Callback | None) -> str:

@@ -39,7 +39,8 @@ _MESSAGES = {
     Status.STALLED: (
         "No progress is possible at this precision, and the point does not pass as a minimum. "
         "The loss may have noise, as from an adaptive solver or short matrix products: make it "
-        "more accurate, or set a tol above that noise. Or it may have a kink, or level out as "
+        "more accurate, or set a tol above that noise. It may be too ill-conditioned: centre the "
+        "features. Or it may have a kink, or level out as "
         "parameters run off: see whether any is very large."
     ),
     Status.NON_FINITE: (

@@ -228,6 +228,8 @@ def test_the_progress_bar_is_driven_from_inside_the_loop(capsys):
         ({"has_aux": True}, r"pair \(loss, aux\)"),
         ({"x0": {"w": np.arange(3)}}, r"x0\['w'\] has type int"),
         ({"method": adgd_jax.adgd}, "Call the factory"),
+        ({"method": "L-BFGS-B"}, "leave it out"),
+        ({"method": (X0,)}, r"args=\(\.\.\.\)"),
         ({"args": X0}, r"args=\(data,\)"),
         ({"tol": -1.0}, "tol"),
         ({"max_steps": -1}, "max_steps"),

@@ -20,6 +20,8 @@ _SLOTS, _LARGE = 12, 2**12
 _PROBES, _STEPS_PER_PROBE, _MOST_PROBES = 2, 8, 24
 # A curvature below this many ε of the usual one is rounding.
 _FLAT = 4
+# A gain over a move as large as x is real if it is this many times the value's noise.
+_GAIN = 16
 # Params that moved by this share, while the value stayed level, were running off.
 _RUN_OFF = 0.1
 # The factor by which a move that finds no lower value is shortened.
@@ -30,7 +32,8 @@ def empty(site: Site) -> Newton:
     """The state before the first direction."""
     slots = 2 if site.size > _LARGE else max(min(site.size, _SLOTS), 1)
     rows, zero = _rows.zeros(site.x, slots), jnp.zeros((), site.dtype)
-    return Newton(jnp.int32(0), rows, rows, site.constant(0), site.v, jnp.asarray(False), zero)
+    no = jnp.asarray(False)
+    return Newton(jnp.int32(0), rows, rows, site.constant(0), site.v, no, no, zero)
 
 
 def largest_error(site: Site) -> float:
@@ -82,6 +85,7 @@ def after_probe(site: Site, check: Check, s: ArrayTree, y: ArrayTree) -> Check:
         step=step,
         residual=_tree.cast_like(_tree.add_scaled(state.residual, -slope * unit, q), q),
         flat=flat,
+        unresolved=state.unresolved | (new & _is_unresolved(site, check, slope, curvature, s)),
         error=scale.relative(step),
     )
 
@@ -94,16 +98,9 @@ def after_probe(site: Site, check: Check, s: ArrayTree, y: ArrayTree) -> Check:
     )
     length = scale.weighted(direction)
     free = count(jax.tree.map(lambda a: a > 0, gradient.response))
-    budget = jnp.minimum(_PROBES + site.steps // _STEPS_PER_PROBE, _MOST_PROBES)
-    # A residual below one rounding of x leaves nothing for a flatter direction to explain. A long
-    # run suggests that there is one all the same, and can afford to look.
-    left = _tree.vdot(*(jax.tree.map(jnp.abs, z) for z in (state.residual, gradient.s)))
-    solved = (state.count > 1 + site.steps // (4 * _STEPS_PER_PROBE)) & (
-        left <= site.eps**0.5 * scale.probe
-    )
-    goes_on = ~solved & (
-        ~flat & (state.count < free) & (state.count <= budget) & (length > 0) & (length < jnp.inf)
-    )
+    enough = _enough_probes(site, check._replace(newton=state))
+    goes_on = ~flat & (state.count < free) & (state.count <= enough)
+    goes_on &= (length > 0) & (length < jnp.inf)
 
     # Along a flat direction there is no Newton step, so a long one shows whether f falls.
     reach = jnp.where(slope > 0, -1, 1) * _tree.divide(site.eps**0.125, scale.relative(s))
@@ -113,13 +110,13 @@ def after_probe(site: Site, check: Check, s: ArrayTree, y: ArrayTree) -> Check:
     move = _tree.scale(1 / jnp.maximum(scale.relative(move), 1), move)
     # Noise makes this estimate vary, and a run must not pass just by being checked often enough.
     allowed = jnp.where(site.doubted, site.eps**0.5, largest_error(site))
-    accurate = (state.error <= allowed) & ~sloped
+    accurate = (state.error <= allowed) & ~sloped & ~state.unresolved
     verdict = first(
         (flat & (drifted > _RUN_OFF), Phase.PLATEAU),
         (accurate, Phase.BRACKET),
         otherwise=Phase.FAILED,
     )
-    moves = (state.error > site.eps**0.5) | falls
+    moves = (state.error > site.eps**0.5) | falls | state.unresolved
     offset = _tree.where(goes_on, _tree.scale(_tree.divide(scale.probe, length), direction), move)
     return check._replace(
         phase=first((goes_on, Phase.CURVATURE), (moves, Phase.MOVE), otherwise=verdict),
@@ -127,6 +124,36 @@ def after_probe(site: Site, check: Check, s: ArrayTree, y: ArrayTree) -> Check:
         offset=_tree.cast_like(offset, site.x),
         newton=state,
     )
+
+
+def _enough_probes(site: Site, check: Check) -> jax.Array:
+    """How many directions to measure after the first: more, the more a flatter one could hide."""
+    residual, gradient, scale = check.newton.residual, check.gradient, _Scale(site, check)
+    usual = _PROBES + site.steps // _STEPS_PER_PROBE
+    left = _tree.vdot(*(jax.tree.map(jnp.abs, z) for z in (residual, gradient.s)))
+    # Below one rounding of x, only a long run suggests that there is more to find.
+    probes = jnp.where(left <= site.eps**0.5 * scale.probe, 1 + usual // 6, usual)
+    # Where large terms cancel, as with uncentred features, even that residual can hide a real gain.
+    shares = jax.tree.map(lambda r, a: _tree.divide(jnp.abs(r), a), residual, gradient.response)
+    hides_gain = _tree.largest(shares) * scale.weighted(site.x) > _GAIN * site.value_noise(check)
+    return jnp.minimum(jnp.where(hides_gain, jnp.maximum(usual, _SLOTS), probes), _MOST_PROBES)
+
+
+def _is_unresolved(
+    site: Site, check: Check, slope: jax.Array, curvature: jax.Array, s: ArrayTree
+) -> jax.Array:
+    """Whether s has a real slope, and a curvature so slight that a probe may have overstated it.
+
+    The Newton step along s may then be far longer than it seems. Rounding x alone gives a relative
+    slope of about ε times the root of the relative curvature.
+    """
+    scale = _Scale(site, check)
+    length = scale.weighted(s)
+    relative = curvature / length * (scale.probe / length)
+    from_rounding = _FLAT * site.eps**0.5 * _tree.sqrt(relative) * length
+    gain = _tree.divide(jnp.abs(slope), scale.relative(s))
+    is_real = (jnp.abs(slope) > from_rounding) & (gain > _GAIN * site.value_noise(check))
+    return (check.newton.count > 0) & (relative < _FLAT * site.eps**0.5) & is_real
 
 
 def _next_direction(
@@ -139,8 +166,11 @@ def _next_direction(
     """
     state, gradient = check.newton, check.gradient
     force = _tree.where(_tree.every(lambda r: r == 0, state.residual), y, state.residual)
+    # Each entry gets the length that would make its response that of the whole probe. Its own size
+    # will not do: an entry that has yet to leave zero may be the one that is wrong.
+    probe = _Scale(site, check).probe
     scaled = jax.tree.map(
-        lambda r, a, s: -_tree.divide(r, a) * jnp.abs(s), force, gradient.response, gradient.s
+        lambda r, a: -_tree.divide(r, a) * _tree.divide(probe, a), force, gradient.response
     )
     direction = _tree.where((state.count == 1) & drifted, drift, scaled)
     overlaps = _rows.project(state.grad_changes, direction)

@@ -168,6 +168,7 @@ class Newton(NamedTuple):
         step: The Newton step within their span.
         residual: The gradient that it would leave.
         flat: Whether a direction had no positive curvature beyond rounding.
+        unresolved: Whether one had too little to tell how far its slope leads.
         error: The relative size of the step.
     """
 
@@ -177,6 +178,7 @@ class Newton(NamedTuple):
     step: ArrayTree
     residual: ArrayTree
     flat: jax.Array
+    unresolved: jax.Array
     error: jax.Array
 
 
