@@ -5,6 +5,7 @@ taken over the whole run. Its bounds follow Prodigy (Mishchenko and Defazio, 202
 Hinder and Carmon, 2023). The combination is this library's own, and has no proof.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,6 +15,9 @@ import jax.numpy as jnp
 import optax
 
 from adgd_jax import _checks, _tree
+
+# A factor below this was probably meant for optax.adam.
+_LIKE_ADAMS_RATE = 0.005
 
 # Learning reads more memory than Adam's whole step, so it is done once in this many. The number
 # is odd, so that both phases of an oscillation are seen.
@@ -131,6 +135,12 @@ def osgm_adam(
     """
     if not callable(learning_rate):
         _checks.in_range("learning_rate", learning_rate, ends="[)")
+        if isinstance(learning_rate, float) and 0 < learning_rate < _LIKE_ADAMS_RATE:
+            warnings.warn(
+                f"osgm_adam's learning_rate is a factor on the step that it learns, so "
+                f"{learning_rate:g} will hardly train. Use 1, or a schedule that peaks at 1.",
+                stacklevel=2,
+            )
     _checks.in_range("weight_decay", weight_decay, ends="[)")
     _checks.in_range("b1", b1, 0, 1, ends="[)")
     _checks.in_range("b2", b2, 0, 1, ends="[)")

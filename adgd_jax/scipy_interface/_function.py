@@ -82,7 +82,7 @@ class Function:
         rise_a, rise_b = (self._value(_replaced(x, i, point)) - value for point in points)
         lost = abs(rise_a) + abs(rise_b) <= _FEWEST_DIGITS * abs(value)
         if lost and self._step is None and size < max(abs(centre), 1) * _LONGER:
-            self._typical[i] = self._shortest[i] = _LONGER * size
+            self._typical[i] = _LONGER * size
             return self._derivative(x, value, i)
         bend = (rise_b / b - rise_a / a) / (b - a)
         if not np.isfinite(bend):

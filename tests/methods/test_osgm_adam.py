@@ -175,3 +175,8 @@ def test_the_pull_against_weight_decay_does_not_raise_the_rates_for_ever():
 def test_a_bad_argument_is_named(name, bad):
     with pytest.raises((ValueError, TypeError), match=name):
         adgd_jax.osgm_adam(**{name: bad})
+
+
+def test_a_rate_that_was_meant_for_adam_gets_a_warning():
+    with pytest.warns(UserWarning, match="peaks at 1"):
+        adgd_jax.osgm_adam(1e-3)

@@ -212,3 +212,20 @@ def test_a_gaussian_process_is_fitted_as_well_as_by_scikit_learn():
     theirs = GaussianProcessRegressor(kernel).fit(t, y)
     np.testing.assert_allclose(ours.kernel_.theta, theirs.kernel_.theta, atol=1e-3)
     assert ours.log_marginal_likelihood_value_ >= theirs.log_marginal_likelihood_value_ - 1e-9
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1.0, 1e3])
+def test_differences_find_the_scale_of_a_parameter_that_starts_far_from_it(unit):
+    t = np.linspace(0, unit, 40)
+    for seed in range(10):
+        y = 3 * np.exp(-5 * t / unit) + 0.5 + 0.05 * np.random.default_rng(seed).normal(size=40)
+
+        def residuals(p, y=y):
+            return p[0] * np.exp(-t / p[1]) + p[2] - y
+
+        scale, tight = np.array([3, 0.2 * unit, 0.5]), {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
+        expected = scipy.optimize.least_squares(residuals, scale, "cs", x_scale=scale, **tight).x
+        bounds = [(0, None), (1e-9, None), (None, None)]
+        found = solve(lambda p: np.sum(residuals(p) ** 2), [1, unit, 0], bounds=bounds)
+        assert found.success, seed
+        np.testing.assert_allclose(found.x, expected, rtol=1e-6)

@@ -278,3 +278,27 @@ def test_hundreds_of_poisson_regressions_in_mixed_units_match_newtons_method(dty
     assert np.all(runs.success)
     errors = np.linalg.norm(np.asarray(runs.params) * units - truth, axis=1)
     assert np.max(errors / np.linalg.norm(truth, axis=1)) < (1e-4 if dtype == "float32" else 1e-10)
+
+
+def test_uncentred_features_in_float32_give_the_least_loss_or_no_success():
+    rng = np.random.default_rng(0)
+    scores = rng.normal(size=(200, 200, 2))
+    places = np.array([37.7, -122.4]) + np.resize([0.3, 0.1], 200)[:, None, None] * scores
+    features = np.concatenate([np.ones((200, 200, 1)), places], axis=-1).astype("float32")
+    margins = np.einsum("rij,rj->ri", scores, rng.normal(size=(200, 2)))
+    signs = np.sign(margins + rng.logistic(size=margins.shape)).astype("float32")
+
+    def least(features, signs):
+        basis, w = np.linalg.qr(signs[:, None] * features.astype(float))[0], np.zeros(3)
+        for _ in range(25):
+            p = 1 / (1 + np.exp(basis @ w))
+            w += np.linalg.solve(basis.T * (p * (1 - p)) @ basis, p @ basis)
+        return np.mean(np.logaddexp(0, -basis @ w))
+
+    def fit(features, signs):
+        return minimize(lambda w: logistic(signs * (features @ w)), jnp.zeros(3))
+
+    runs = jax.vmap(fit)(features, signs)
+    excess = runs.value / np.array(list(map(least, features, signs))) - 1
+    assert runs.success.mean() > 0.9
+    assert np.max(excess[runs.success]) < 2e-3

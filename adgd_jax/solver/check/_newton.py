@@ -84,7 +84,7 @@ def after_probe(site: Site, check: Check, s: ArrayTree, y: ArrayTree) -> Check:
         grad_changes=_rows.write(state.grad_changes, slot, q),
         step=step,
         residual=_tree.cast_like(_tree.add_scaled(state.residual, -slope * unit, q), q),
-        flat=flat,
+        flat=state.flat | flat,
         unresolved=state.unresolved | (new & _is_unresolved(site, check, slope, curvature, s)),
         error=scale.relative(step),
     )
@@ -99,20 +99,21 @@ def after_probe(site: Site, check: Check, s: ArrayTree, y: ArrayTree) -> Check:
     length = scale.weighted(direction)
     free = count(jax.tree.map(lambda a: a > 0, gradient.response))
     enough = _enough_probes(site, check._replace(newton=state))
-    goes_on = ~flat & (state.count < free) & (state.count <= enough)
-    goes_on &= (length > 0) & (length < jnp.inf)
 
     # Along a flat direction there is no Newton step, so a long one shows whether f falls.
     reach = jnp.where(slope > 0, -1, 1) * _tree.divide(site.eps**0.125, scale.relative(s))
     sloped = flat & (jnp.abs(slope * reach) > site.value_noise(check))
     falls = sloped | (flat & (curvature < -least))
+    # After a flat direction the residual would lead to the same one again, unless it was the drift.
+    goes_on = (~flat | ((state.count == 2) & ~falls)) & (state.count < free)
+    goes_on &= (state.count <= enough) & (length > 0) & (length < jnp.inf)
     move = _tree.where(falls, _tree.scale(reach, s), step)
     move = _tree.scale(1 / jnp.maximum(scale.relative(move), 1), move)
     # Noise makes this estimate vary, and a run must not pass just by being checked often enough.
     allowed = jnp.where(site.doubted, site.eps**0.5, largest_error(site))
     accurate = (state.error <= allowed) & ~sloped & ~state.unresolved
     verdict = first(
-        (flat & (drifted > _RUN_OFF), Phase.PLATEAU),
+        (state.flat & (drifted > _RUN_OFF), Phase.PLATEAU),
         (accurate, Phase.BRACKET),
         otherwise=Phase.FAILED,
     )
