@@ -199,7 +199,7 @@ class Loop:
     def _check_is_due(self, run: Run) -> jax.Array:
         if run.path is None:
             return jnp.asarray(False)
-        due = watching.check_is_due(run.watch, run.path, run.steps, self._stops(run))
+        due = watching.check_is_due(run.watch, run.path, run.point, run.steps, self._stops(run))
         return (due | (run.checks > 0)) & (run.checks < _CHECKS_IN_A_ROW) & (run.verdict == _OPEN)
 
     def _confirms_next(self, run: Run) -> jax.Array:
@@ -275,7 +275,9 @@ class Loop:
     def site(self, run: Run) -> Site:
         """The point that the next check examines."""
         assert run.path is not None
-        point = watching.candidate(run.watch, run.point) if self.exact else run.watch.best
+        # A move that the last check made is the next one's point.
+        last = self._stops(run) & (run.checks == 0)
+        point = watching.candidate(run.watch, run.point, last) if self.exact else run.watch.best
         return Site(self.objective, point, self.x0, run.path, run.steps)
 
     def conclude(self, run: Run, site: Site, check: Check) -> Run:

@@ -113,11 +113,16 @@ def observe(watch: Watch, old: Iterate, new: Iterate) -> Watch:
     )
 
 
-def candidate(watch: Watch, newest: Iterate) -> Iterate:
-    """The point to check: the newest, unless the best is clearly lower."""
+def candidate(watch: Watch, newest: Iterate, last: jax.Array) -> Iterate:
+    """The point to check: the newest, but the best if that is lower or for the ``last`` check."""
+    return _tree.where(~last & _is_level(watch, newest), newest, watch.best)
+
+
+def _is_level(watch: Watch, newest: Iterate) -> jax.Array:
+    """Whether the newest iterate is as low as the best, to rounding and noise."""
     slack = _tree.rounding(newest.value_eps) * jnp.abs(watch.best.value) + watch.noise
-    usable = newest.finite & jnp.isfinite(watch.params_norm)
-    return _tree.where(usable & (newest.value <= watch.best.value + slack), newest, watch.best)
+    finite = newest.finite & jnp.isfinite(watch.params_norm)
+    return finite & (newest.value <= watch.best.value + slack)
 
 
 def stalled(watch: Watch, steps: jax.Array) -> jax.Array:
@@ -173,7 +178,9 @@ def follow(path: Path, old: Iterate, new: Iterate) -> Path:
     )
 
 
-def check_is_due(watch: Watch, path: Path, steps: jax.Array, last: jax.Array) -> jax.Array:
+def check_is_due(
+    watch: Watch, path: Path, newest: Iterate, steps: jax.Array, last: jax.Array
+) -> jax.Array:
     """Whether the run looks finished enough to spend evaluations on a check.
 
     This decides only when they are spent. The verdict is the check's alone.
@@ -181,12 +188,14 @@ def check_is_due(watch: Watch, path: Path, steps: jax.Array, last: jax.Array) ->
     Args:
         watch: The run's watch.
         path: Its path.
+        newest: Its newest iterate.
         steps: Its steps so far.
         last: Whether it ends here anyway.
     """
     eps = _tree.epsilon(path.anchor)
     near = path.error <= jnp.where(last, _tree.rounding(eps), _tree.rounding(eps) / _MARGIN)
-    at_noise_floor = (watch.idle >= 2) & (path.error <= eps**0.5)
+    # A method with momentum pauses above its best value, and then goes on.
+    at_noise_floor = (watch.idle >= 2) & (path.error <= eps**0.5) & _is_level(watch, newest)
     level = (jnp.maximum(path.tail, watch.idle) >= _LONG_TAIL) | (
         (path.tail == steps) & (steps >= _SHORT_TAIL)
     )

@@ -130,7 +130,12 @@ def after_far(site: Site, check: Check, probe: Iterate) -> Check:
 
     # A probe that changes the value by less than this may be lost in noise.
     visible = eps**0.5 * site.magnitude
-    faint = jax.tree.map(lambda h, a, b: h * (a + b) <= visible, state.lengths, response, noise)
+    sizes = jax.tree.map(lambda v, a, b: jnp.abs(v) + a + b, site.v, response, noise)
+    faint = jax.tree.map(lambda h, size: h * size <= visible, state.lengths, sizes)
+    # A visible slope that does not change at all is linear too.
+    linear = jax.tree.map(
+        lambda lin, f, a, b: lin | (~f & (a + b == 0)), linear, faint, response, noise
+    )
     # An exact zero with a faint response is left to the test for plateaus.
     passes = jax.tree.map(
         lambda v, t, f: (jnp.abs(v) <= t) | ((v == 0) & f), site.v, tolerance, faint
@@ -138,7 +143,7 @@ def after_far(site: Site, check: Check, probe: Iterate) -> Check:
     failing = count(jax.tree.map(lambda ok, lin: ~ok & lin, passes, linear))
     unclear = jax.tree.map(lambda ok, lin: ~ok & ~lin, passes, linear)
     grows = jax.tree.map(jnp.logical_and, unclear, faint)
-    lengths = _next_lengths(site, state.lengths, unclear, grows, response)
+    lengths = _next_lengths(site, state.lengths, unclear, grows)
 
     # Zero has no digits to get right. An entry that tends to it is set to it, and judged there.
     def to_zero(x: jax.Array, extent: jax.Array, v: jax.Array, t: jax.Array) -> jax.Array:
@@ -167,7 +172,9 @@ def after_far(site: Site, check: Check, probe: Iterate) -> Check:
         response=jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), response),
         failing=failing,
         noise=jnp.where(measures, value_noise, state.noise),
-        noisy=state.noisy | disagrees | (count(grows) > 0),
+        noisy=state.noisy
+        | disagrees
+        | (count(jax.tree.map(lambda g, b: g & (b > 0), grows, noise)) > 0),
     )
     phase = first((all_pass, Phase.CURVATURE), (again, Phase.NEAR), otherwise=Phase.FAILED)
     return check._replace(
@@ -221,19 +228,16 @@ def _tolerance(
 
 
 def _next_lengths(
-    site: Site, lengths: ArrayTree, unclear: ArrayTree, grows: ArrayTree, response: ArrayTree
+    site: Site, lengths: ArrayTree, unclear: ArrayTree, grows: ArrayTree
 ) -> ArrayTree:
     """The lengths of the next round."""
-    eps = site.eps
+    factor = site.eps**0.25
     # Any entry's probe may be the one that bends another's response.
     shrinks = ~_tree.every(jnp.equal, unclear, grows)
 
-    def of_leaf(
-        h: jax.Array, x: jax.Array, v: jax.Array, a: jax.Array, grows: jax.Array
-    ) -> jax.Array:
-        longer = h / jnp.where(a == 0, eps**0.5, eps**0.25)
-        longer = jnp.maximum(longer, _length_from_noise(site, v, h.dtype))
-        shorter = jnp.maximum(h * eps**0.25, _ADJACENT * eps * jnp.abs(x))
+    def of_leaf(h: jax.Array, x: jax.Array, v: jax.Array, grows: jax.Array) -> jax.Array:
+        longer = jnp.maximum(h / factor, _length_from_noise(site, v, h.dtype))
+        shorter = jnp.maximum(h * factor, _ADJACENT * site.eps * jnp.abs(x))
         return jnp.where(grows, longer, jnp.where(shrinks, shorter, h)).astype(h.dtype)
 
-    return jax.tree.map(of_leaf, lengths, site.x, site.v, response, grows)
+    return jax.tree.map(of_leaf, lengths, site.x, site.v, grows)
