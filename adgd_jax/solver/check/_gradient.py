@@ -161,9 +161,8 @@ def after_far(site: Site, check: Check, probe: Iterate) -> Check:
     # An approximate gradient, as of an adaptive solver, is smooth but disagrees with the values.
     # Then the gain that it can still find is lost in the gain that its error would predict.
     misfit, slope = _misfit(site, state)
-    disagrees = (misfit > jnp.abs(slope) / _NOISE_MARGIN + site.value_rounding + value_noise) & (
-        curvature > 0
-    )
+    allowed = jnp.abs(slope) / _NOISE_MARGIN + site.value_rounding + value_noise
+    disagrees = (misfit > allowed) & (curvature > 0) & (site.coupled is None)
     value_noise = jnp.where(disagrees, _LINEAR * misfit * (misfit / curvature), value_noise)
     state = state._replace(
         round=state.round + 1,
@@ -219,7 +218,7 @@ def _tolerance(
     # Such an operator mixes its entries, and so their rounding.
     cancelled = jax.tree.map(lambda v, g: jnp.where(v == 0, 0, g - v), site.v, site.grad)
     mixed = jax.tree.map(lambda c, a: jnp.where(c & jnp.isfinite(a), a, 0), site.coupled, response)
-    shared = rounding * _tree.norm(cancelled) + _NOISE_MARGIN * eps**0.5 * _tree.largest(mixed)
+    shared = _NOISE_MARGIN * (rounding * _tree.norm(cancelled) + eps**0.5 * _tree.largest(mixed))
     return jax.tree.map(
         lambda c, t: jnp.where(c, jnp.maximum(t, shared.astype(t.dtype)), t),
         site.coupled,
