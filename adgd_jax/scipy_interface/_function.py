@@ -12,7 +12,7 @@ _RELATIVE_STEP = _EPS ** (1 / 3)
 # A difference below this share of the value has too few digits, and is taken with a longer step.
 _FEWEST_DIGITS, _LONGER = _EPS**0.8, 100.0
 # The margins on the estimates of a difference's rounding and of its truncation.
-_ROUNDINGS, _TRUNCATION = 2, 16
+_ROUNDINGS, _TRUNCATION = 2, 64
 
 
 class Function:

@@ -16,7 +16,6 @@ from adgd_jax import _tree
 from adgd_jax.methods.osgm_lbfgs import osgm_lbfgs
 from adgd_jax.prox import _separable
 from adgd_jax.solver import check as checks
-from adgd_jax.solver import kernel
 from adgd_jax.solver.loop import Run
 from adgd_jax.solver.objective import Objective
 from adgd_jax.solver.solve import Solver
@@ -110,10 +109,8 @@ class _Programs:
         self._bounded, self._method = bounded, osgm_lbfgs(memory_size)
         self._default_stop = default_stop
         self._unravel: Callable[[jax.Array], _Carry]
-        self.start, self.exchange, self.memory = (
-            jax.jit(functools.partial(kernel.run, f))
-            for f in (self._start, self._exchange, self._memory)
-        )
+        self.start, self.exchange = jax.jit(self._start), jax.jit(self._exchange)
+        self.memory = jax.jit(self._memory)
 
     def _solver(self, fixed: jax.Array, told: jax.Array) -> tuple[Solver, jax.Ref]:
         """A solver whose loss has the ``told`` value and gradient, and notes where it was asked."""

@@ -19,7 +19,7 @@ from chex import ArrayTree
 
 from adgd_jax import _tree
 from adgd_jax.prox._operator import Operator
-from adgd_jax.solver import compilation, kernel, loop, tracing
+from adgd_jax.solver import compilation, loop, tracing
 from adgd_jax.solver.objective import Objective
 from adgd_jax.solver.progress import ProgressBar
 from adgd_jax.solver.result import Progress, Result, SolverState
@@ -112,12 +112,8 @@ def solve(
     def stop_asked(run: loop.Run, real: jax.Array) -> jax.Array:
         return _ask(callback, solver.progress(run), real)
 
-    def whole() -> Result:
-        steps = dataclasses.replace(solver.loop, stop_asked=stop_asked if callback else None)
-        run = steps.solve(solver.start(state, history_size))
-        return solver.finish(run, problem, has_aux)
-
-    return whole() if pause == "never" else kernel.run(whole)
+    steps = dataclasses.replace(solver.loop, stop_asked=stop_asked if callback else None)
+    return solver.finish(steps.solve(solver.start(state, history_size)), problem, has_aux)
 
 
 def _ask(callback: Any, now: Progress, real: jax.Array) -> jax.Array:

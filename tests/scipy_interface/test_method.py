@@ -229,3 +229,10 @@ def test_differences_find_the_scale_of_a_parameter_that_starts_far_from_it(unit)
         found = solve(lambda p: np.sum(residuals(p) ** 2), [1, unit, 0], bounds=bounds)
         assert found.success, seed
         np.testing.assert_allclose(found.x, expected, rtol=1e-6)
+
+
+def test_differences_solve_rosenbrocks_function_from_random_starts():
+    for x0 in np.random.default_rng(0).normal(size=(40, 3)):
+        found = solve(rosen, x0)
+        assert found.success, x0
+        np.testing.assert_allclose(found.x, 1, atol=1e-5)

@@ -143,6 +143,7 @@ def after_far(site: Site, check: Check, probe: Iterate) -> Check:
     failing = count(jax.tree.map(lambda ok, lin: ~ok & lin, passes, linear))
     unclear = jax.tree.map(lambda ok, lin: ~ok & ~lin, passes, linear)
     grows = jax.tree.map(jnp.logical_and, unclear, faint)
+    drowned = jax.tree.map(lambda g, v, b: g & (jnp.abs(v) < _LINEAR * b), grows, site.v, noise)
     lengths = _next_lengths(site, state.lengths, unclear, grows)
 
     # Zero has no digits to get right. An entry that tends to it is set to it, and judged there.
@@ -171,9 +172,7 @@ def after_far(site: Site, check: Check, probe: Iterate) -> Check:
         response=jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), response),
         failing=failing,
         noise=jnp.where(measures, value_noise, state.noise),
-        noisy=state.noisy
-        | disagrees
-        | (count(jax.tree.map(lambda g, b: g & (b > 0), grows, noise)) > 0),
+        noisy=state.noisy | disagrees | (count(drowned) > 0),
     )
     phase = first((all_pass, Phase.CURVATURE), (again, Phase.NEAR), otherwise=Phase.FAILED)
     return check._replace(
