@@ -244,7 +244,7 @@ class Loop:
                 point=new,
                 opt_state=opt_state,
                 watch=watching.observe(run.watch, point, new),
-                path=None if run.path is None else watching.follow(run.path, point, new),
+                path=None if run.path is None else watching.follow(run.path, point, new, run.steps),
                 steps=run.steps + 1,
                 evals=run.evals + made,
                 checks=jnp.zeros_like(run.checks),

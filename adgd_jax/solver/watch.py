@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from chex import ArrayTree
 
 from adgd_jax import _tree
@@ -23,6 +24,8 @@ _MARGIN = 16
 _LONG_TAIL = 25
 # It is due sooner if the run has never gained anything, as when it began at the solution.
 _SHORT_TAIL = 3
+# A run crawls once it has taken this many steps for each entry.
+_STEPS_PER_ENTRY = 100
 
 
 class Watch(NamedTuple):
@@ -55,7 +58,8 @@ class Path(NamedTuple):
 
     Attributes:
         extent: The largest magnitude that each entry has had, except where the value rose.
-        anchor: The iterate after the last significant gain: a fall of the value by a share √ε.
+        anchor: The iterate after the last significant gain: a fall of the value by a share √ε,
+            or by more in a run that crawls.
         anchor_value: The value there.
         tail: The steps since then.
         setbacks: Up by two for a step that stayed in place, and down by one for any other. It
@@ -151,7 +155,12 @@ def start_path(start: Iterate) -> Path:
     )
 
 
-def follow(path: Path, old: Iterate, new: Iterate) -> Path:
+def crawl(steps: jax.Array, params: ArrayTree) -> jax.Array:
+    """The steps so far, over the most that a problem of this size ordinarily takes."""
+    return steps.astype("float32") / (_STEPS_PER_ENTRY * max(optax.tree.size(params), 1))
+
+
+def follow(path: Path, old: Iterate, new: Iterate, steps: jax.Array) -> Path:
     """The path after a step from ``old`` to ``new``.
 
     The error is (gradient ÷ its change) × (step ÷ params). Every sum weights an entry so that its
@@ -161,6 +170,8 @@ def follow(path: Path, old: Iterate, new: Iterate) -> Path:
     eps = _tree.epsilon(new.params)
     x, v = _magnitudes(new.params), _magnitudes(new.stationarity)
     gain, significant = path.anchor_value - new.value, new.value_eps**0.5 * jnp.abs(new.value)
+    # A run that crawls along a valley gains a little at every step, however far it has run off.
+    significant *= jnp.maximum(2 * crawl(steps, new.params), 1) ** 2
     gained, level = (new.finite & (gain > least) for least in (significant, -significant))
     extent = _tree.where(level, jax.tree.map(jnp.maximum, path.extent, x), path.extent)
     size = _tree.cast_like(_tree.add_scaled(x, eps**0.25, extent), x)

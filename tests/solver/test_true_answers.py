@@ -302,3 +302,9 @@ def test_uncentred_features_in_float32_give_the_least_loss_or_no_success():
     excess = runs.value / np.array(list(map(least, features, signs))) - 1
     assert runs.success.mean() > 0.9
     assert np.max(excess[runs.success]) < 2e-3
+
+
+@pytest.mark.parametrize("name", ["no saturation", "separable", "empty cell"])
+def test_a_run_off_is_no_success_from_any_start(solve, name):
+    starts = np.random.default_rng(0).uniform(0.5, 2, (40, 2))
+    assert not any(solve(name, x0, max_steps=3000).success for x0 in starts)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from chex import ArrayTree
 
 from adgd_jax import _rows, _tree
+from adgd_jax.solver import watch
 from adgd_jax.solver.check._state import Check, Newton, Phase, Site, count, first
 from adgd_jax.solver.objective import Iterate
 
@@ -72,6 +73,9 @@ def after_probe(site: Site, check: Check, s: ArrayTree, y: ArrayTree) -> Check:
     # The first direction is random. One that lies flat by chance says nothing of the others.
     flat = new & ~curved & ((state.count > 0) | (curvature < -least))
 
+    # A straight probe overstates the curvature of a bent valley, which shows by making a run crawl.
+    valley = (watch.crawl(site.steps, site.x) > 1) & (site.eps**0.5 * curvature < least)
+
     unit = jnp.where(curved, jax.lax.rsqrt(curvature), 0)
     p, q = (
         jax.tree.map(lambda z: jnp.where(curved, unit * z, 0).astype(z.dtype), t) for t in (s, y)
@@ -84,7 +88,7 @@ def after_probe(site: Site, check: Check, s: ArrayTree, y: ArrayTree) -> Check:
         grad_changes=_rows.write(state.grad_changes, slot, q),
         step=step,
         residual=_tree.cast_like(_tree.add_scaled(state.residual, -slope * unit, q), q),
-        flat=state.flat | flat,
+        flat=state.flat | flat | (new & valley),
         unresolved=state.unresolved | (new & _is_unresolved(site, check, slope, curvature, s)),
         error=scale.relative(step),
     )

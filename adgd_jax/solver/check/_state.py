@@ -143,7 +143,7 @@ class Gradient(NamedTuple):
         response: How much each entry's gradient changed in the last round.
         failing: How many entries failed in that round.
         noise: The noise in the value.
-        noisy: Whether noise hid an entry's gradient and its response, or the gradient disagrees with the values.
+        noisy: Whether noise hid an entry's gradient, or the gradient disagrees with the values.
     """
 
     round: jax.Array
