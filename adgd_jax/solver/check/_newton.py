@@ -21,6 +21,8 @@ _SLOTS, _LARGE = 12, 2**12
 _PROBES, _STEPS_PER_PROBE, _MOST_PROBES = 2, 8, 24
 # A curvature below this many ε of the usual one is rounding.
 _FLAT = 4
+# Ordinary fits have relative curvatures down to about this, so none above it counts as flat.
+_SLIGHT = 1e-5
 # A gain over a move as large as x is real if it is this many times the value's noise.
 _GAIN = 16
 # Params that moved by this share, while the value stayed level, were running off.
@@ -73,8 +75,11 @@ def after_probe(site: Site, check: Check, s: ArrayTree, y: ArrayTree) -> Check:
     # The first direction is random. One that lies flat by chance says nothing of the others.
     flat = new & ~curved & ((state.count > 0) | (curvature < -least))
 
-    # A straight probe overstates the curvature of a bent valley, which shows by making a run crawl.
-    valley = (watch.crawl(site.steps, site.x) > 1) & (site.eps**0.5 * curvature < least)
+    # The gradient's noise overstates a curvature by up to about √ε. So does a straight probe in a
+    # bent valley, which shows by making a run crawl.
+    overstated = _FLAT * site.eps**0.5
+    slight = jnp.where(watch.crawl(site.steps, site.x) > 1, overstated, min(overstated, _SLIGHT))
+    valley = curvature < slight * length * _tree.divide(length, scale.probe)
 
     unit = jnp.where(curved, jax.lax.rsqrt(curvature), 0)
     p, q = (
