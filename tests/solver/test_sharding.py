@@ -42,14 +42,14 @@ def both_sharded(kind, solve):
 
 @functools.cache
 def on_one_device(factory):
-    return minimize(loss, X0, factory(), args=(FEATURES, LABELS), max_steps=6)
+    return minimize(loss, X0, factory(), args=(FEATURES, LABELS), max_steps=6, tol=0.0)
 
 
 @each()
 @meshes
 def test_sharded_steps_match_one_device_and_keep_the_sharding(factory, kind):
     def solve(x0, args):
-        return minimize(loss, x0, factory(), args=args, max_steps=6), factory().init(x0)
+        return minimize(loss, x0, factory(), args=args, max_steps=6, tol=0.0), factory().init(x0)
 
     (result, initial), expected = both_sharded(kind, solve), on_one_device(factory)
     chex.assert_trees_all_close(jax.device_get(result.params), expected.params, rtol=1e-5)

@@ -204,7 +204,9 @@ def _tolerance(
         allowed = share * a + _NOISE_MARGIN * b + rounding * jnp.abs(v - g)
         # Within a few roundings of x, linear or not, there is no better point to be had.
         adjacent = (h <= _ADJACENT * eps * jnp.abs(x)) & jnp.isfinite(a)
-        new = jnp.where(is_linear, allowed, jnp.where(adjacent, share * a, -1))
+        # A probe that has grown until it changes f by its own size has left the neighbourhood.
+        distant = (state.round > 0) & (h > 2 * eps**0.5 * jnp.abs(x)) & (h * a > site.magnitude)
+        new = jnp.where(is_linear & ~distant, allowed, jnp.where(adjacent, share * a, -1))
         # Nor does an exact zero need a linear response, as x⁴ shows. But the response must grow
         # with the distance and be no accident of underflow, or this is the edge of a plateau.
         rises = (jnp.abs(far) > 1.5 * a) & _above_underflow(site, a)
