@@ -180,3 +180,14 @@ def test_an_operator_that_is_not_separable_is_refused_with_the_method_to_use():
         adgd_jax.osgm_lbfgs(prox=prox.simplex())
     with pytest.raises(ValueError, match="adproxgd_accel"):
         minimize(lambda x: x @ x, jnp.ones(2), adgd_jax.osgm_lbfgs(), prox=prox.l2_ball())
+
+
+def test_a_long_step_to_a_corner_returns_the_corner_exactly():
+    starts = np.random.default_rng(0).uniform(0.11, 9, (100, 50)).astype("float32")
+
+    def solve(x0):
+        return minimize(lambda x: -x @ x / 1e3 + jnp.sum(x), x0, bounds=(0.1, 10.0), tol=0.0)
+
+    runs = jax.vmap(solve)(starts)
+    assert np.all(runs.success)
+    np.testing.assert_array_equal(runs.params, np.float32(0.1))

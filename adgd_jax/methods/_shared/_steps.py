@@ -10,6 +10,8 @@ from adgd_jax import _tree
 
 # How much a step size grows in a step, until the gradient first changes.
 EXPANSION_FACTOR = 10.0
+# A step that ends this many roundings short of a bound has reached it.
+_ON_BOUND = 4
 
 
 def length_scale(params_norm: jax.Array, eps: float) -> jax.Array:
@@ -83,6 +85,11 @@ def move_within(
     """
 
     def of_leaf(x: jax.Array, goal: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+        # A goal that was meant to be on a bound is put there. Left to rounding, it could be on the
+        # bound in one of XLA's copies of this computation, and just inside in another.
+        slack = _ON_BOUND * _tree.epsilon(_tree.widen(x)) * jnp.maximum(abs(goal), abs(x))
+        at_low, at_high = (goal < x) & (goal <= low + slack), (goal > x) & (goal >= high - slack)
+        goal = jnp.where(at_low, low, jnp.where(at_high, high, goal))
         step = jnp.clip(goal, low, high) - x
         reached, nudge = move(x, step), _tree.epsilon(x) * jnp.abs(step)
         step += jnp.where(reached < low, nudge, jnp.where(reached > high, -nudge, 0))
