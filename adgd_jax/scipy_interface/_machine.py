@@ -157,8 +157,9 @@ class _Programs:
                 jnp.where(keeps, news, new_news),
             )
 
-        start = 1 + told[-1], vector, jnp.zeros(3 * size + _SCALARS)
-        return jax.lax.while_loop(lambda carry: carry[0] > 0, turn, start)[1:]
+        start: tuple[jax.Array, ...] = 1 + told[-1], vector, jnp.zeros(3 * size + _SCALARS)
+        _, vector, news = jax.lax.while_loop(lambda carry: carry[0] > 0, turn, start)
+        return vector, news
 
     def _tick(
         self, fixed: jax.Array, told: jax.Array, vector: jax.Array
