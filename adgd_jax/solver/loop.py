@@ -298,7 +298,9 @@ class Loop:
                 watch=watch._replace(noise=jnp.where(made, noise, watch.noise)),
                 path=_tree.where(
                     made,
-                    watching.postpone(run.path, run.steps, check.evals, checks.doubts(site, check)),
+                    watching.postpone(
+                        run.path, run.steps, check.evals, checks.found_large_error(site, check)
+                    ),
                     run.path,
                 ),
                 evals=run.evals + check.evals,

@@ -14,22 +14,26 @@ from adgd_jax.solver.objective import Iterate
 _PATIENCE = 100
 # Half as many suffice once the loss is known to be noisy.
 _NOISY_PATIENCE = 50
-# A residual sets a record below this share of the last. Noise sets small records by chance.
-_RECORD, _NOISY_RECORD = 0.99, 0.5
+# A residual sets a record below this fraction of the last. Noise sets small records by chance.
+_RECORD_FACTOR, _NOISY_RECORD_FACTOR = 0.99, 0.5
 # Values that differ by at most this many roundings are equal.
-_TIE = 4
+_TIE_ROUNDINGS = 4
 # While a run makes progress, its check waits until the error seems this far below the tolerance.
-_MARGIN = 16
-# Whatever the error seems to be, a check is due after this many steps without a significant gain.
-_LONG_TAIL = 25
-# It is due sooner if the run has never gained anything, as when it began at the solution.
-_SHORT_TAIL = 3
-# A run crawls once it has taken this many steps for each entry.
+_ERROR_MARGIN = 16
+# Whatever the error seems to be, a check is due after this many steps with no significant decrease.
+_CHECK_PATIENCE = 25
+# It is due sooner if the run has never had one, as when it began at the solution.
+_INITIAL_CHECK_PATIENCE = 3
+# A run is slow once it has taken this many steps for each entry.
 _STEPS_PER_ENTRY = 100
+# The wait between checks is at most this many steps, plus one for each `_STEPS_PER_WAIT` taken.
+_BASE_WAIT, _STEPS_PER_WAIT = 8, 8
+# Up to that limit it doubles with each check, but only this often, so that it cannot overflow.
+_MAX_DOUBLINGS = 20
 
 
 class Watch(NamedTuple):
-    """How a run is getting on.
+    """The best point of a run, and its progress.
 
     Attributes:
         best: The finite iterate of lowest value; among values equal to rounding, of lowest
@@ -37,7 +41,8 @@ class Watch(NamedTuple):
         lowest_value: The lowest value so far.
         record_value: The value when it last fell by more than rounding and noise.
         lowest_residual: The residual when it last set a record.
-        idle: The steps since either did that changed nothing beyond rounding, or were not finite.
+        idle: Of the steps since either record, those that changed nothing beyond rounding or were
+            not finite.
         saw_non_finite: Whether any of those was not finite.
         params_norm: ‖x‖ at the newest iterate.
         noise: The noise in the value, if a check has found the loss to be noisy; else zero.
@@ -58,27 +63,27 @@ class Path(NamedTuple):
 
     Attributes:
         extent: The largest magnitude that each entry has had, except where the value rose.
-        anchor: The iterate after the last significant gain: a fall of the value by a share √ε,
-            or by more in a run that crawls.
+        anchor: The iterate after the last significant decrease of the value: by a fraction √ε, or
+            by more in a slow run.
         anchor_value: The value there.
-        tail: The steps since then.
-        setbacks: Up by two for a step that stayed in place, and down by one for any other. It
+        steps_since_anchor: The steps since then.
+        rejections: Up by two for a step that stayed in place, and down by one for any other. It
             climbs where trials keep failing, as they do in noise.
         error: An estimate of the relative error, from the curvature along the last step.
         next_check: The step before which no check is due.
         checks: The checks so far.
-        doubted: Whether one of them found a large error behind a gradient that had passed.
+        saw_large_error: Whether one of them found a large error behind a gradient that passed.
     """
 
     extent: ArrayTree
     anchor: ArrayTree
     anchor_value: jax.Array
-    tail: jax.Array
-    setbacks: jax.Array
+    steps_since_anchor: jax.Array
+    rejections: jax.Array
     error: jax.Array
     next_check: jax.Array
     checks: jax.Array
-    doubted: jax.Array
+    saw_large_error: jax.Array
 
 
 def start_watch(start: Iterate) -> Watch:
@@ -95,13 +100,13 @@ def observe(watch: Watch, old: Iterate, new: Iterate) -> Watch:
 
     lowest = watch.lowest_value
     above, unit = new.value - lowest, jnp.abs(lowest)
-    tie = _TIE * new.value_eps * unit
+    tie = _TIE_ROUNDINGS * new.value_eps * unit
     better = (above <= tie) & (
         (new.residual < watch.best.residual) | (new.value < watch.best.value - tie)
     )
     rounding = _tree.rounding(new.value_eps) * unit + watch.noise
     lower_value = finite & (new.value < watch.record_value - rounding)
-    factor = jnp.where(watch.noise > 0, _NOISY_RECORD, _RECORD)
+    factor = jnp.where(watch.noise > 0, _NOISY_RECORD_FACTOR, _RECORD_FACTOR)
     lower_residual = finite & (new.residual < factor * watch.lowest_residual)
     record = lower_value | lower_residual
     level = above <= rounding
@@ -137,7 +142,7 @@ def stalled(watch: Watch, steps: jax.Array) -> jax.Array:
 
 
 def escape_radius(start: ArrayTree) -> jax.Array:
-    """The ‖x‖ beyond which a run has run off: where ‖x‖² overflows, for any ordinary start."""
+    """The ‖x‖ beyond which a run has diverged: where ‖x‖² overflows, for any ordinary start."""
     largest = float(jnp.finfo(_tree.scalar_dtype(start)).max)
     return jnp.clip(_tree.norm(start) / _tree.epsilon(start), largest**0.5, largest)
 
@@ -155,7 +160,7 @@ def start_path(start: Iterate) -> Path:
     )
 
 
-def crawl(steps: jax.Array, params: ArrayTree) -> jax.Array:
+def slowness(steps: jax.Array, params: ArrayTree) -> jax.Array:
     """The steps so far, over the most that a problem of this size ordinarily takes."""
     return steps.astype("float32") / (_STEPS_PER_ENTRY * max(optax.tree.size(params), 1))
 
@@ -170,8 +175,8 @@ def follow(path: Path, old: Iterate, new: Iterate, steps: jax.Array) -> Path:
     eps = _tree.epsilon(new.params)
     x, v = _magnitudes(new.params), _magnitudes(new.stationarity)
     gain, significant = path.anchor_value - new.value, new.value_eps**0.5 * jnp.abs(new.value)
-    # A run that crawls along a valley gains a little at every step, however far it has run off.
-    significant *= jnp.maximum(2 * crawl(steps, new.params), 1) ** 2
+    # A slow run along a valley lowers the value a little at every step, even as it diverges.
+    significant *= jnp.maximum(2 * slowness(steps, new.params), 1) ** 2
     gained, level = (new.finite & (gain > least) for least in (significant, -significant))
     extent = _tree.where(level, jax.tree.map(jnp.maximum, path.extent, x), path.extent)
     size = _tree.cast_like(_tree.add_scaled(x, eps**0.25, extent), x)
@@ -183,8 +188,8 @@ def follow(path: Path, old: Iterate, new: Iterate, steps: jax.Array) -> Path:
         extent=extent,
         anchor=_tree.where(gained, new.params, path.anchor),
         anchor_value=jnp.where(gained, new.value, path.anchor_value),
-        tail=jnp.where(gained, 0, path.tail + 1),
-        setbacks=jnp.clip(path.setbacks + jnp.where(moved == 0, 2, -1), 0, 2 * _LONG_TAIL),
+        steps_since_anchor=jnp.where(gained, 0, path.steps_since_anchor + 1),
+        rejections=jnp.clip(path.rejections + jnp.where(moved == 0, 2, -1), 0, 2 * _CHECK_PATIENCE),
         error=jnp.where(jnp.isfinite(error), error, path.error).astype(path.error.dtype),
     )
 
@@ -204,20 +209,25 @@ def check_is_due(
         last: Whether it ends here anyway.
     """
     eps = _tree.epsilon(path.anchor)
-    near = path.error <= jnp.where(last, _tree.rounding(eps), _tree.rounding(eps) / _MARGIN)
+    allowed = _tree.rounding(eps)
+    seems_accurate = path.error <= jnp.where(last, allowed, allowed / _ERROR_MARGIN)
     # A method with momentum pauses above its best value, and then goes on.
     at_noise_floor = (watch.idle >= 2) & (path.error <= eps**0.5) & _is_level(watch, newest)
-    level = (jnp.maximum(path.tail, watch.idle) >= _LONG_TAIL) | (
-        (path.tail == steps) & (steps >= _SHORT_TAIL)
+    no_progress = (jnp.maximum(path.steps_since_anchor, watch.idle) >= _CHECK_PATIENCE) | (
+        (path.steps_since_anchor == steps) & (steps >= _INITIAL_CHECK_PATIENCE)
     )
-    due = near | at_noise_floor | level | (path.setbacks >= _LONG_TAIL)
+    due = seems_accurate | at_noise_floor | no_progress | (path.rejections >= _CHECK_PATIENCE)
     return watch.best.finite & due & (last | (steps >= path.next_check))
 
 
-def postpone(path: Path, steps: jax.Array, probes: jax.Array, doubted: jax.Array) -> Path:
+def postpone(path: Path, steps: jax.Array, probes: jax.Array, large_error: jax.Array) -> Path:
     """The path after a failed check. The waits grow, so that checks cost a fraction of the run."""
-    wait = jnp.minimum(2 ** jnp.minimum(path.checks, 20), 8 + steps // 8)
+    wait = jnp.minimum(
+        2 ** jnp.minimum(path.checks, _MAX_DOUBLINGS), _BASE_WAIT + steps // _STEPS_PER_WAIT
+    )
     wait = jnp.maximum(wait, jnp.where(path.checks > 0, 2 * probes, 0))
     return path._replace(
-        next_check=steps + wait, checks=path.checks + 1, doubted=path.doubted | doubted
+        next_check=steps + wait,
+        checks=path.checks + 1,
+        saw_large_error=path.saw_large_error | large_error,
     )

@@ -1,243 +1,288 @@
 """The first test: is each entry of the gradient as small as rounding lets it be?
 
-Two probes at x + s and x + 2s, where s changes half of the digits of each entry at random, give the
-response y of each entry's gradient and, from the second difference, its noise. An entry passes if
-its residual is at most what a relative error of ε^¾ in the params would cause, plus a few times its
+Two probes, at x + s and x + 2s for a random finite-difference step s, give a first difference of
+each entry's gradient, its signal, and a second difference, its noise. An entry passes if its
+residual is at most what a relative error of ε^¾ in the params would cause, plus a few times its
 noise. Both have the unit of that entry's gradient, so the verdict has none.
 
-The figures count only where the response is linear. Elsewhere the next round probes farther, if
-noise hid the response, or nearer, if curvature did.
+The differences count only where the gradient is linear over the step. Elsewhere the next round
+takes a longer step, if noise hid the signal, or a shorter one, if a higher derivative did.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from chex import ArrayTree
 
 from adgd_jax import _tree
-from adgd_jax.solver.check._state import Check, Gradient, Phase, Site, count, first
+from adgd_jax.solver.check import _differences
+from adgd_jax.solver.check._site import Site
+from adgd_jax.solver.check._state import (
+    NO_TOLERANCE,
+    Check,
+    GradientState,
+    Phase,
+    all_zero,
+    count_true,
+    select_phase,
+)
 from adgd_jax.solver.objective import Iterate
 
-# A response is linear if it is this many times its second difference.
-_LINEAR = 16
+# A measurement is trusted if it is this many times its noise.
+_SIGNAL_TO_NOISE = 16
 # One sample of the noise may be smaller than the next by about this factor.
 _NOISE_MARGIN = 4
-# The shortest probe, in roundings of x.
-_ADJACENT = 4
-_ROUNDS = 6
+# At a minimum, twice the step gives twice the signal or more. This leaves room for rounding.
+_MIN_SIGNAL_GROWTH = 1.5
+# A round is repeated only while that divides the failures by this factor, and only so often.
+_MIN_FAILURE_REDUCTION, _MAX_ROUNDS = 4, 6
 
 
-def start(site: Site) -> tuple[Gradient, ArrayTree]:
-    """The state before the first round, and the first probe's offset."""
-    half_digits = site.eps**0.5
+class _Leaf:
+    """One leaf of x, and the differences of its gradient from the changes ``near`` and ``far``."""
 
-    def length(x: jax.Array, v: jax.Array, extent: jax.Array) -> jax.Array:
-        guess = jnp.where(v == 0, half_digits * extent, _length_from_noise(site, v, x.dtype))
-        return jnp.where(x != 0, half_digits * jnp.abs(x), jnp.where(guess > 0, guess, half_digits))
+    def __init__(
+        self, x: jax.Array, residual: jax.Array, step: jax.Array, near: jax.Array, far: jax.Array
+    ) -> None:
+        self.x, self.residual, self.step = x, residual, step
+        self.signal, self.far_signal = jnp.abs(near), jnp.abs(far)
+        self.noise = jnp.abs(far - 2 * near)
+        self.linear = (self.signal > 0) & (_SIGNAL_TO_NOISE * self.noise <= self.signal)
 
-    zero, zeros = jnp.zeros((), site.dtype), site.constant(0)
-    state = Gradient(
+
+class _Outcome(NamedTuple):
+    """What a round shows about each entry.
+
+    Attributes:
+        passes: Its residual is within its tolerance.
+        fails: It is not, and the differences can be trusted.
+        inconclusive: It is not, but they cannot.
+        too_short: It is inconclusive, and its step hardly changed the value.
+        noisy: Besides, its residual is lost in its noise.
+    """
+
+    passes: ArrayTree
+    fails: ArrayTree
+    inconclusive: ArrayTree
+    too_short: ArrayTree
+    noisy: ArrayTree
+
+
+def init(site: Site) -> GradientState:
+    """The state before the first round."""
+    zero, zeros = jnp.zeros((), site.dtype), site.full(0)
+    return GradientState(
         round=jnp.int32(0),
-        lengths=jax.tree.map(length, site.x, site.v, site.extent),
+        step_sizes=_differences.initial_step_sizes(site),
         s=zeros,
         y=zeros,
-        change=zero,
-        tolerance=jax.tree.map(lambda z, rests: jnp.where(rests, z, -1), zeros, site.resting),
-        response=zeros,
-        failing=jnp.float32(site.size),
+        value_change=zero,
+        tolerance=jax.tree.map(
+            lambda active, zero: jnp.where(active, zero, NO_TOLERANCE), site.active, zeros
+        ),
+        signal=zeros,
+        failures=jnp.float32(site.size),
         noise=zero,
         noisy=jnp.asarray(False),
     )
-    return state, _offset(site, state)
-
-
-def _length_from_noise(site: Site, v: jax.Array, dtype: jnp.dtype) -> jax.Array:
-    """The probe's length for an entry whose residual is all noise.
-
-    Such a residual is about ε|f|/ℓ, where ℓ is the distance over which f changes by its own size.
-    For any other residual the result is merely too short.
-    """
-    length = site.eps**1.5 * _tree.divide(site.magnitude, jnp.abs(v))
-    return jnp.where(jnp.isfinite(length), length, 0).astype(dtype)
-
-
-def _offset(site: Site, state: Gradient) -> ArrayTree:
-    """A random s such that x + 2s is within the bounds."""
-
-    def of_leaf(r: jax.Array, h: jax.Array, x: jax.Array, *rest: jax.Array) -> jax.Array:
-        rests, below, above = rest[0], x - rest[1], rest[2] - x
-        fits = 2 * h <= jnp.where(r > 0, above, below)
-        side = jnp.where(fits, jnp.sign(r), jnp.where(above > below, 1, -1))
-        room = jnp.maximum(below, above)
-        return jnp.where(rests, 0, side * jnp.abs(r) * jnp.minimum(h, room / 2))
-
-    trees = state.lengths, site.x, site.resting, site.lower, site.upper
-    return jax.tree.map(of_leaf, site.random(state.round), *trees)
 
 
 def begin_round(site: Site, check: Check) -> Check:
-    """Asks for the near probe of another round."""
-    return check._replace(offset=_offset(site, check.gradient))
+    """Asks for the near probe of a round."""
+    state = check.gradient
+    return check._replace(offset=_differences.random_step(site, state.step_sizes, state.round))
 
 
 def after_near(site: Site, check: Check, probe: Iterate) -> Check:
-    """Keeps the probe at x + s, and asks for x + 2s unless the first probe has settled it.
+    """Records the probe at x + s, and asks for x + 2s unless one probe is enough.
 
-    It has if every entry passes with no allowance for noise, and the value fits a parabola.
+    One is enough in the first round, if every entry passes with no allowance for noise and the
+    value fits the quadratic model.
     """
-    s, y = site.pair(probe)
-    state = check.gradient._replace(s=s, y=y, change=site.change(probe))
-    misfit = _misfit(site, state)[0]
-    parabolic = misfit <= _tree.vdot(s, y) / _LINEAR + site.value_rounding
+    s, y = site.secant_pair(probe)
+    state = check.gradient._replace(s=s, y=y, value_change=site.value_change(probe))
+    model_error, _ = _model_error(site, state)
+    quadratic = model_error <= _tree.vdot(s, y) / _SIGNAL_TO_NOISE + site.value_rounding
 
-    def allowed(x: jax.Array, y: jax.Array, old: jax.Array) -> jax.Array:
-        responds = (x != 0) & _above_underflow(site, jnp.abs(y))
-        return jnp.where(responds, _usual_share(site) * jnp.abs(y), old)
+    def without_noise(x: jax.Array, signal: jax.Array, old: jax.Array) -> jax.Array:
+        measured = (x != 0) & _in_normal_range(site, signal)
+        return jnp.where(measured, _usual_fraction(site) * signal, old)
 
-    tolerance = jax.tree.map(allowed, site.x, y, state.tolerance)
-    passes = _tree.every(lambda v, t: jnp.abs(v) <= t, site.v, tolerance)
-    settled = (state.round == 0) & parabolic & passes & (site.coupled is None)
-    found = state._replace(tolerance=tolerance, response=jax.tree.map(jnp.abs, y), noise=misfit)
+    signal = jax.tree.map(jnp.abs, y)
+    tolerance = jax.tree.map(without_noise, site.x, signal, state.tolerance)
+    passes = _tree.every(lambda residual, tol: jnp.abs(residual) <= tol, site.residual, tolerance)
+    enough = (state.round == 0) & quadratic & passes & (site.coupled is None)
+    final = state._replace(tolerance=tolerance, signal=signal, noise=model_error)
     return check._replace(
-        phase=first((settled, Phase.CURVATURE), otherwise=Phase.FAR),
+        phase=select_phase((enough, Phase.CURVATURE), default=Phase.FAR),
         offset=_tree.scale(2, s),
-        gradient=_tree.where(settled, found, state),
+        gradient=_tree.where(enough, final, state),
     )
-
-
-def _misfit(site: Site, state: Gradient) -> tuple[jax.Array, jax.Array]:
-    """How far the value at the near probe is from what the gradients predict; and the slope."""
-    slope, curvature = _tree.vdots((site.v, state.s), (state.s, state.y))
-    return jnp.abs(state.change - slope - curvature / 2), slope
-
-
-def _usual_share(site: Site) -> float:
-    """The error that is allowed, over the length of the first probe."""
-    return _tree.rounding(site.eps) / site.eps**0.5
-
-
-def _above_underflow(site: Site, response: jax.Array) -> jax.Array:
-    return (site.eps * response > jnp.finfo(response.dtype).tiny) & (response < jnp.inf)
 
 
 def after_far(site: Site, check: Check, probe: Iterate) -> Check:
-    """Judges each entry, and chooses what follows."""
-    state, eps = check.gradient, site.eps
-    far = site.pair(probe)[1]
-    response = jax.tree.map(jnp.abs, state.y)
-    noise = jax.tree.map(lambda near, far: jnp.abs(far - 2 * near), state.y, far)
-    linear = jax.tree.map(lambda a, b: (a > 0) & (_LINEAR * b <= a), response, noise)
-    tolerance = _tolerance(site, state, response, noise, linear, far)
-
-    # A probe that changes the value by less than this may be lost in noise.
-    visible = eps**0.5 * site.magnitude
-    sizes = jax.tree.map(lambda v, a, b: jnp.abs(v) + a + b, site.v, response, noise)
-    faint = jax.tree.map(lambda h, size: h * size <= visible, state.lengths, sizes)
-    # A visible slope that does not change at all is linear too.
-    linear = jax.tree.map(
-        lambda lin, f, a, b: lin | (~f & (a + b == 0)), linear, faint, response, noise
-    )
-    # An exact zero with a faint response is left to the test for plateaus.
-    passes = jax.tree.map(
-        lambda v, t, f: (jnp.abs(v) <= t) | ((v == 0) & f), site.v, tolerance, faint
-    )
-    failing = count(jax.tree.map(lambda ok, lin: ~ok & lin, passes, linear))
-    unclear = jax.tree.map(lambda ok, lin: ~ok & ~lin, passes, linear)
-    grows = jax.tree.map(jnp.logical_and, unclear, faint)
-    drowned = jax.tree.map(lambda g, v, b: g & (jnp.abs(v) < _LINEAR * b), grows, site.v, noise)
-    lengths = _next_lengths(site, state.lengths, unclear, grows)
-
-    # Zero has no digits to get right. An entry that tends to it is set to it, and judged there.
-    def to_zero(x: jax.Array, extent: jax.Array, v: jax.Array, t: jax.Array) -> jax.Array:
-        return jnp.where((jnp.abs(x) <= eps**0.5 * extent) & (jnp.abs(v) > t), -x, 0)
-
-    zeroing = jax.tree.map(to_zero, site.x, site.extent, site.v, tolerance)
-    zeroes = ~_tree.every(lambda d: d == 0, zeroing) & (check.otherwise == Phase.PASSED)
-
-    all_pass = _tree.every(lambda ok: ok, passes)
-    # Among many entries, some respond little by chance. Other signs cure most of those.
-    again = (state.round + 1 < _ROUNDS) & (4 * failing <= state.failing)
-    curvature = _tree.vdot(state.s, state.y)
-    value_noise = _NOISE_MARGIN * jnp.abs(site.change(probe) - 2 * state.change - curvature)
-    measures = ((state.round == 0) | state.noisy) & jnp.isfinite(value_noise)
-    # An approximate gradient, as of an adaptive solver, is smooth but disagrees with the values.
-    # Then the gain that it can still find is lost in the gain that its error would predict.
-    misfit, slope = _misfit(site, state)
-    allowed = jnp.abs(slope) / _NOISE_MARGIN + site.value_rounding + value_noise
-    disagrees = (misfit > allowed) & (curvature > 0) & (site.coupled is None)
-    value_noise = jnp.where(disagrees, _LINEAR * misfit * (misfit / curvature), value_noise)
-    state = state._replace(
-        round=state.round + 1,
-        lengths=lengths,
-        tolerance=tolerance,
-        response=jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), response),
-        failing=failing,
-        noise=jnp.where(measures, value_noise, state.noise),
-        noisy=state.noisy | disagrees | (count(drowned) > 0),
-    )
-    phase = first((all_pass, Phase.CURVATURE), (again, Phase.NEAR), otherwise=Phase.FAILED)
-    return check._replace(
-        phase=first((zeroes, Phase.MOVE), otherwise=phase),
-        otherwise=first(
-            (zeroes, first((again, Phase.NEAR), otherwise=Phase.FAILED)), otherwise=check.otherwise
+    """Judges each entry from both probes, and chooses the next phase."""
+    old = check.gradient
+    _, far = site.secant_pair(probe)
+    leaves = jax.tree.map(_Leaf, site.x, site.residual, old.step_sizes, old.y, far)
+    tolerance = _tolerance(site, old, leaves)
+    outcome = _classify(site, leaves, tolerance)
+    value_noise, inexact_gradient = _value_noise(site, old, probe)
+    state = old._replace(
+        round=old.round + 1,
+        step_sizes=_differences.next_step_sizes(
+            site, old.step_sizes, outcome.inconclusive, outcome.too_short
         ),
-        offset=zeroing,
+        tolerance=tolerance,
+        signal=jax.tree.map(lambda leaf: _finite_or_zero(leaf.signal), leaves),
+        failures=count_true(outcome.fails),
+        noise=value_noise,
+        noisy=old.noisy | inexact_gradient | (count_true(outcome.noisy) > 0),
+    )
+
+    # Among many entries, some have a small signal by chance. New random signs cure most of those.
+    repeats = (state.round < _MAX_ROUNDS) & (
+        _MIN_FAILURE_REDUCTION * state.failures <= old.failures
+    )
+    if_not_passed = select_phase((repeats, Phase.NEAR), default=Phase.FAILED)
+    all_pass = _tree.every(lambda passes: passes, outcome.passes)
+    to_zero = _step_to_zero(site, tolerance)
+    # The first move sets the fallback, so this one is tried only once.
+    tries_zero = ~all_zero(to_zero) & (check.fallback == Phase.PASSED)
+    return check._replace(
+        phase=select_phase(
+            (tries_zero, Phase.MOVE), (all_pass, Phase.CURVATURE), default=if_not_passed
+        ),
+        fallback=select_phase((tries_zero, if_not_passed), default=check.fallback),
+        offset=to_zero,
         gradient=state,
     )
 
 
-def _tolerance(
-    site: Site,
-    state: Gradient,
-    response: ArrayTree,
-    noise: ArrayTree,
-    linear: ArrayTree,
-    far: ArrayTree,
-) -> ArrayTree:
-    """The largest tolerance that any round has justified."""
-    eps, rounding = site.eps, _tree.rounding(site.eps)
+def _tolerance(site: Site, state: GradientState, leaves: ArrayTree) -> ArrayTree:
+    """For each entry, the largest tolerance that any round has justified."""
 
-    def of_leaf(old: jax.Array, x: jax.Array, h: jax.Array, *found: jax.Array) -> jax.Array:
-        a, b, is_linear, far, v, g = found
-        # A longer probe than the usual one must not loosen the tolerance.
-        share = jnp.clip(rounding * jnp.abs(x) / h, 0, 1 / _NOISE_MARGIN)
-        share = jnp.where(state.round == 0, _usual_share(site), share)
-        allowed = share * a + _NOISE_MARGIN * b + rounding * jnp.abs(v - g)
-        # Within a few roundings of x, linear or not, there is no better point to be had.
-        adjacent = (h <= _ADJACENT * eps * jnp.abs(x)) & jnp.isfinite(a)
-        # A probe that has grown until it changes f by its own size has left the neighbourhood.
-        distant = (state.round > 0) & (h > 2 * eps**0.5 * jnp.abs(x)) & (h * a > site.magnitude)
-        new = jnp.where(is_linear & ~distant, allowed, jnp.where(adjacent, share * a, -1))
-        # Nor does an exact zero need a linear response, as x⁴ shows. But the response must grow
-        # with the distance and be no accident of underflow, or this is the edge of a plateau.
-        rises = (jnp.abs(far) > 1.5 * a) & _above_underflow(site, a)
-        return jnp.maximum(old, jnp.where(v == 0, jnp.where(rises, 0, -1), new))
+    def of_leaf(leaf: _Leaf, grad: jax.Array, old: jax.Array) -> jax.Array:
+        nonzero = _tolerance_of_nonzero(site, leaf, grad, state.round)
+        return jnp.maximum(
+            old, jnp.where(leaf.residual == 0, _tolerance_of_zero(site, leaf), nonzero)
+        )
 
-    found = response, noise, linear, far, site.v, site.grad
-    tolerance = jax.tree.map(of_leaf, state.tolerance, site.x, state.lengths, *found)
-    if site.coupled is None:
-        return tolerance
-    # Such an operator mixes its entries, and so their rounding.
-    cancelled = jax.tree.map(lambda v, g: jnp.where(v == 0, 0, g - v), site.v, site.grad)
-    mixed = jax.tree.map(lambda c, a: jnp.where(c & jnp.isfinite(a), a, 0), site.coupled, response)
-    shared = _NOISE_MARGIN * (rounding * _tree.norm(cancelled) + eps**0.5 * _tree.largest(mixed))
-    return jax.tree.map(
-        lambda c, t: jnp.where(c, jnp.maximum(t, shared.astype(t.dtype)), t),
-        site.coupled,
-        tolerance,
-    )
+    tolerance = jax.tree.map(of_leaf, leaves, site.grad, state.tolerance)
+    return tolerance if site.coupled is None else _share_among_coupled(site, leaves, tolerance)
 
 
-def _next_lengths(
-    site: Site, lengths: ArrayTree, unclear: ArrayTree, grows: ArrayTree
-) -> ArrayTree:
-    """The lengths of the next round."""
-    factor = site.eps**0.25
-    # Any entry's probe may be the one that bends another's response.
-    shrinks = ~_tree.every(jnp.equal, unclear, grows)
+def _tolerance_of_nonzero(site: Site, leaf: _Leaf, grad: jax.Array, round_: jax.Array) -> jax.Array:
+    """A fraction of the signal, plus the noise and the rounding of h's part of the residual."""
+    size = jnp.abs(leaf.x)
+    # A longer step than the usual one must not loosen the tolerance.
+    fraction = jnp.clip(site.rounding * size / leaf.step, 0, 1 / _NOISE_MARGIN)
+    from_params = jnp.where(round_ == 0, _usual_fraction(site), fraction) * leaf.signal
+    from_prox = site.rounding * jnp.abs(leaf.residual - grad)
+    tolerance = from_params + _NOISE_MARGIN * leaf.noise + from_prox
+    # A step that has grown until it changes f by its own size has left the neighbourhood of x.
+    grown = (round_ > 0) & (leaf.step > 2 * site.relative_step * size)
+    too_long = grown & (leaf.step * leaf.signal > site.abs_value)
+    # Within a few roundings of x, linear or not, there is no better point to be had.
+    shortest = (leaf.step <= _differences.shortest_step(site, leaf.x)) & jnp.isfinite(leaf.signal)
+    if_untrusted = jnp.where(shortest, from_params, NO_TOLERANCE)
+    return jnp.where(leaf.linear & ~too_long, tolerance, if_untrusted)
 
-    def of_leaf(h: jax.Array, x: jax.Array, v: jax.Array, grows: jax.Array) -> jax.Array:
-        longer = jnp.maximum(h / factor, _length_from_noise(site, v, h.dtype))
-        shorter = jnp.maximum(h * factor, _ADJACENT * site.eps * jnp.abs(x))
-        return jnp.where(grows, longer, jnp.where(shrinks, shorter, h)).astype(h.dtype)
 
-    return jax.tree.map(of_leaf, lengths, site.x, site.v, grows)
+def _tolerance_of_zero(site: Site, leaf: _Leaf) -> jax.Array:
+    """The tolerance where the residual is exactly zero.
+
+    The gradient need not be linear there, as x⁴ shows. But the signal must grow with the step and
+    be clear of underflow, or this may be a plateau.
+    """
+    grows = leaf.far_signal > _MIN_SIGNAL_GROWTH * leaf.signal
+    return jnp.where(grows & _in_normal_range(site, leaf.signal), 0, NO_TOLERANCE)
+
+
+def _share_among_coupled(site: Site, leaves: ArrayTree, tolerance: ArrayTree) -> ArrayTree:
+    """Raises the tolerances of coupled entries to a common floor, as their rounding is mixed."""
+
+    def cancelled(residual: jax.Array, grad: jax.Array) -> jax.Array:
+        return jnp.where(residual == 0, 0, grad - residual)
+
+    def signal(coupled: jax.Array, leaf: _Leaf) -> jax.Array:
+        return jnp.where(coupled & jnp.isfinite(leaf.signal), leaf.signal, 0)
+
+    from_prox = site.rounding * _tree.norm(jax.tree.map(cancelled, site.residual, site.grad))
+    from_params = site.relative_step * _tree.largest(jax.tree.map(signal, site.coupled, leaves))
+    floor = _NOISE_MARGIN * (from_prox + from_params)
+
+    def raised(coupled: jax.Array, tol: jax.Array) -> jax.Array:
+        return jnp.where(coupled, jnp.maximum(tol, floor.astype(tol.dtype)), tol)
+
+    return jax.tree.map(raised, site.coupled, tolerance)
+
+
+def _classify(site: Site, leaves: ArrayTree, tolerance: ArrayTree) -> _Outcome:
+    """Compares each entry's residual with its tolerance."""
+    # A change of the value below this may be lost in noise.
+    least_change = site.eps**0.5 * site.abs_value
+
+    def of_leaf(leaf: _Leaf, tol: jax.Array) -> _Outcome:
+        slope = jnp.abs(leaf.residual)
+        negligible = leaf.step * (slope + leaf.signal + leaf.noise) <= least_change
+        # A slope that changes the value and is itself constant is linear too.
+        linear = leaf.linear | (~negligible & (leaf.signal + leaf.noise == 0))
+        # An exact zero whose step hardly changes the value is left to the plateau test.
+        passes = (slope <= tol) | ((leaf.residual == 0) & negligible)
+        inconclusive = ~passes & ~linear
+        too_short = inconclusive & negligible
+        noisy = too_short & (slope < _SIGNAL_TO_NOISE * leaf.noise)
+        return _Outcome(passes, ~passes & linear, inconclusive, too_short, noisy)
+
+    return _tree.unzip(_Outcome, jax.tree.map(of_leaf, leaves, tolerance))
+
+
+def _step_to_zero(site: Site, tolerance: ArrayTree) -> ArrayTree:
+    """The step that sets to zero each failing entry that has shrunk to √ε of its largest size.
+
+    No relative accuracy can be reached in an entry that tends to zero, so it is judged at zero.
+    """
+
+    def of_leaf(x: jax.Array, extent: jax.Array, residual: jax.Array, tol: jax.Array) -> jax.Array:
+        tends_to_zero = jnp.abs(x) <= site.relative_step * extent
+        return jnp.where(tends_to_zero & (jnp.abs(residual) > tol), -x, 0)
+
+    return jax.tree.map(of_leaf, site.x, site.extent, site.residual, tolerance)
+
+
+def _value_noise(site: Site, state: GradientState, far: Iterate) -> tuple[jax.Array, jax.Array]:
+    """The noise in the value, from its second difference; and whether the gradient is inexact.
+
+    An inexact gradient, as of an adaptive solver, is smooth but disagrees with the values. The
+    decrease that its error would predict then counts as noise, since no smaller one can be found.
+    """
+    curvature = _tree.vdot(state.s, state.y)
+    noise = _NOISE_MARGIN * jnp.abs(site.value_change(far) - 2 * state.value_change - curvature)
+    updates = ((state.round == 0) | state.noisy) & jnp.isfinite(noise)
+    model_error, slope = _model_error(site, state)
+    allowed = jnp.abs(slope) / _NOISE_MARGIN + site.value_rounding + noise
+    inexact = (model_error > allowed) & (curvature > 0) & (site.coupled is None)
+    noise = jnp.where(inexact, _SIGNAL_TO_NOISE * model_error * (model_error / curvature), noise)
+    return jnp.where(updates, noise, state.noise), inexact
+
+
+def _model_error(site: Site, state: GradientState) -> tuple[jax.Array, jax.Array]:
+    """The error of the quadratic model ⟨g, s⟩ + ½⟨s, y⟩ at the near probe; and the slope ⟨g, s⟩."""
+    slope, curvature = _tree.vdots((site.residual, state.s), (state.s, state.y))
+    return jnp.abs(state.value_change - slope - curvature / 2), slope
+
+
+def _usual_fraction(site: Site) -> float:
+    """The allowed error of x over the usual step, which is the tolerance over the signal."""
+    return site.rounding / site.relative_step
+
+
+def _in_normal_range(site: Site, signal: jax.Array) -> jax.Array:
+    """Whether ``signal`` is finite, and so far above underflow that all of its digits count."""
+    return (site.eps * signal > jnp.finfo(signal.dtype).tiny) & (signal < jnp.inf)
+
+
+def _finite_or_zero(x: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isfinite(x), x, 0)
