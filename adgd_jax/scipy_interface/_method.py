@@ -152,7 +152,11 @@ def scipy_method(
 
 
 def _read_bounds(bounds: Any, size: int) -> Bounds | None:
-    """The lower and the upper bounds; ``None`` if none is finite."""
+    """The lower and the upper bounds; ``None`` if none is finite.
+
+    SciPy's rules differ from those of `solver.bounds.parse`: a sequence always holds pairs, even if
+    it is two by two, one pair serves for all entries, and the result is always in float64.
+    """
     if bounds is None:
         return None
     try:

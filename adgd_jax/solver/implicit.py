@@ -78,12 +78,12 @@ def _root(objective: Objective, params: ArrayTree) -> ArrayTree:
 
 
 def _root_on_face(objective: Objective, terms: _separable.Terms, params: ArrayTree) -> ArrayTree:
-    """`_root` for bounds and L1: resting entries follow their edge, and the others are stationary.
+    """`_root` for bounds and L1: active entries follow their edge, and the others are stationary.
 
     Unlike the fixed-point equation this needs no step size, and so holds in any units.
     """
     x, grad = jax.lax.stop_gradient((_tree.widen(params), objective.gradient(params)))
-    resting = _separable.face(jax.lax.stop_gradient(terms), x, grad).active
+    active = _separable.face(jax.lax.stop_gradient(terms), x, grad).active
 
     def edge(x: jax.Array, g: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
         at_lower = (x <= lower) & ((x < upper) | (g >= 0))
@@ -92,16 +92,19 @@ def _root_on_face(objective: Objective, terms: _separable.Terms, params: ArrayTr
     edges = jax.tree.map(edge, x, grad, terms.lower, terms.upper)
 
     def placed(z: ArrayTree) -> ArrayTree:
-        return _tree.cast_like(jax.tree.map(jnp.where, resting, edges, z), params)
+        return _tree.cast_like(jax.tree.map(jnp.where, active, edges, z), params)
 
     def condition(z: ArrayTree) -> ArrayTree:
-        def of_leaf(rests: jax.Array, z: jax.Array, x: jax.Array, *rest: jax.Array) -> jax.Array:
-            g, l1, l2 = rest
-            return jnp.where(rests, z - x, g + l1 * jnp.sign(x) + l2 * z).astype(z.dtype)
+        def slope(
+            z: jax.Array, x: jax.Array, g: jax.Array, l1: jax.Array, l2: jax.Array
+        ) -> jax.Array:
+            return g + l1 * jnp.sign(x) + l2 * z
 
-        return jax.tree.map(
-            of_leaf, resting, z, x, objective.gradient(placed(z)), terms.l1, terms.l2
-        )
+        def of_leaf(active: jax.Array, z: jax.Array, x: jax.Array, slope: jax.Array) -> jax.Array:
+            return jnp.where(active, z - x, slope).astype(z.dtype)
+
+        slopes = jax.tree.map(slope, z, x, objective.gradient(placed(z)), terms.l1, terms.l2)
+        return jax.tree.map(of_leaf, active, z, x, slopes)
 
     linear_solve = functools.partial(_linear_solve, symmetric=True)
     return placed(jax.lax.custom_root(condition, x, lambda _, z: z, linear_solve))
