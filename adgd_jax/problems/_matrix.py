@@ -14,8 +14,8 @@ from adgd_jax.problems._sparse import SparseMatrix
 
 Storage = Literal["auto", "dense", "sparse"]
 
-# The share of nonzero entries from which dense storage gives the faster gradient, as measured by
-# `python -m experiments.benchmark_sparse`.
+# The fraction of nonzero entries above which dense storage gives the faster gradient, as measured
+# by `python -m experiments.benchmark_sparse`.
 _DENSE_FROM = 0.15
 
 
@@ -59,8 +59,8 @@ def store(matrix: Any, storage: Storage) -> Matrix:
         raise ValueError(f"`storage` must be one of {get_args(Storage)}, but is {storage!r}.")
     rows, columns = matrix.shape
     if storage == "auto":
-        thin = _inputs.is_sparse(matrix) and matrix.nnz < _DENSE_FROM * rows * columns
-        storage = "sparse" if thin else "dense"
+        is_sparse_enough = _inputs.is_sparse(matrix) and matrix.nnz < _DENSE_FROM * rows * columns
+        storage = "sparse" if is_sparse_enough else "dense"
     if storage == "dense":
         array = _inputs.as_array(matrix)
         with jax.ensure_compile_time_eval():

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 def softplus(z: jax.Array) -> jax.Array:
     """log(1 + eᶻ) = max(z, 0) + log(1 + e^−|z|), which cannot overflow."""
     excess = _log1p(_decay(z))
-    # With `maximum` for `where`, XLA would move the series into a later sum, and run it op by op.
+    # Not `maximum`: XLA would then move the series into a later sum, and run it op by op.
     return jnp.where(z > 0, z + excess, excess)
 
 

@@ -105,32 +105,32 @@ def _l2_ball_stationarity(params: ArrayTree, grad: ArrayTree, radius: Numeric) -
 
 
 def _simplex(params: ArrayTree, step_size: Numeric, total: Numeric) -> ArrayTree:
-    # A common shift leaves the projection as it is, and this one keeps its digits.
+    # A common shift leaves the projection as it is, and this one avoids cancellation.
     top = jax.lax.stop_gradient(optax.tree.max(_real(params)))
     shifted = _sharding.gather(jax.tree.map(lambda x: x - top, params))
     return _sharding.scatter(optax.projections.projection_simplex(shifted, total), params)
 
 
 def _simplex_stationarity(params: ArrayTree, grad: ArrayTree, total: Numeric) -> ArrayTree:
-    """g less the multiplier ν of the sum, where an entry at zero counts only if descent raises it.
+    """g − ν on the free entries and zero elsewhere, for the Lagrange multiplier ν of the sum.
 
-    ν is the mean of g over the entries that count. Starting from all of them and dropping those
-    that do not, it falls to its true value in a few rounds.
+    An entry is free if it is positive, or if g < ν so that descent raises it. ν is the mean of g
+    over the free entries. Starting with all of them free, it falls to that value in a few rounds.
     """
 
-    def counts(level: jax.Array) -> ArrayTree:
-        return jax.tree.map(lambda x, g: ((x > 0) | (g < level)).astype(g.dtype), params, grad)
+    def free(multiplier: jax.Array) -> ArrayTree:
+        return jax.tree.map(lambda x, g: ((x > 0) | (g < multiplier)).astype(g.dtype), params, grad)
 
-    def mean(level: jax.Array) -> jax.Array:
-        return _tree.vdot(counts(level), grad) / optax.tree.sum(counts(level))
+    def mean(multiplier: jax.Array) -> jax.Array:
+        return _tree.vdot(free(multiplier), grad) / optax.tree.sum(free(multiplier))
 
     top = _tree.scalar_zero(params) + jnp.inf
-    _, level = jax.lax.while_loop(
-        lambda levels: levels[1] < levels[0],
-        lambda levels: (levels[1], mean(levels[1])),
+    _, multiplier = jax.lax.while_loop(
+        lambda pair: pair[1] < pair[0],
+        lambda pair: (pair[1], mean(pair[1])),
         (top, mean(top)),
     )
-    return jax.tree.map(lambda g, count: count * (g - level), grad, counts(level))
+    return jax.tree.map(lambda g, is_free: is_free * (g - multiplier), grad, free(multiplier))
 
 
 _BOX = Rules(_box, stationarity=_box_stationarity, signed=True)

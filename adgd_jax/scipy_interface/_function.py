@@ -9,10 +9,10 @@ import numpy as np
 _EPS = float(np.finfo(float).eps)
 # The relative step at which a central difference's rounding and truncation are alike.
 _RELATIVE_STEP = _EPS ** (1 / 3)
-# A difference below this share of the value has too few digits, and is taken with a longer step.
-_FEWEST_DIGITS, _LONGER = _EPS**0.8, 100.0
+# A difference below this fraction of the value has too few digits, and is taken with a longer step.
+_MIN_RELATIVE_CHANGE, _STEP_GROWTH = _EPS**0.8, 100.0
 # The margins on the estimates of a difference's rounding and of its truncation.
-_ROUNDINGS, _TRUNCATION = 2, 64
+_ROUNDING_MARGIN, _TRUNCATION_MARGIN = 2, 64
 
 
 class Function:
@@ -34,10 +34,10 @@ class Function:
     ) -> None:
         self._fun, self._jac, self._args, self._step = fun, jac, args, step
         self._lower, self._upper = bounds or (np.full(x0.size, -np.inf), np.full(x0.size, np.inf))
-        # The size that an entry has when it passes through zero: at first that of its start, then
-        # the distance over which f changes by its own size.
-        self._typical = np.where(x0 == 0, 1, np.minimum(np.abs(x0), 1))
-        self._shortest = _RELATIVE_STEP * self._typical
+        # The scale of an entry's step where the entry is near zero: at first the size of its start,
+        # then the distance over which f changes by its own size.
+        self._typical_size = np.where(x0 == 0, 1, np.minimum(np.abs(x0), 1))
+        self._min_typical_size = _RELATIVE_STEP * self._typical_size
         self.value_evals = self.grad_evals = 0
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -54,8 +54,9 @@ class Function:
             return value, np.full(x.size, np.nan)
         grad, errors = np.reshape([self._derivative(x, value, i) for i in range(x.size)], (-1, 2)).T
         # Where no entry stands out from its own error, the differences cannot lead any closer.
-        held = ((x <= self._lower) & (grad > 0)) | ((x >= self._upper) & (grad < 0))
-        return value, np.where(held, grad, 0) if np.all(held | (np.abs(grad) <= errors)) else grad
+        active = ((x <= self._lower) & (grad > 0)) | ((x >= self._upper) & (grad < 0))
+        within_error = np.all(active | (np.abs(grad) <= errors))
+        return value, np.where(active, grad, 0) if within_error else grad
 
     def _value(self, x: np.ndarray) -> float:
         self.value_evals += 1
@@ -67,7 +68,7 @@ class Function:
         The points lie on both sides of x, or next to a bound both on the other side.
         """
         centre, lower, upper = float(x[i]), float(self._lower[i]), float(self._upper[i])
-        size = max(abs(centre), float(self._typical[i]))
+        size = max(abs(centre), float(self._typical_size[i]))
         h = _RELATIVE_STEP * size if self._step is None else float(self._step[i])
         h = max(h, 2 * _EPS * abs(centre))
         below, above = centre - lower, upper - centre
@@ -79,22 +80,23 @@ class Function:
         a, b = (point - centre for point in points)
         if a == 0 or a == b:  # The bounds leave no room.
             return 0.0, 0.0
-        rise_a, rise_b = (self._value(_replaced(x, i, point)) - value for point in points)
-        lost = abs(rise_a) + abs(rise_b) <= _FEWEST_DIGITS * abs(value)
-        if lost and self._step is None and size < max(abs(centre), 1) * _LONGER:
-            self._typical[i] = _LONGER * size
+        change_a, change_b = (self._value(_replaced(x, i, point)) - value for point in points)
+        lost_to_rounding = abs(change_a) + abs(change_b) <= _MIN_RELATIVE_CHANGE * abs(value)
+        if lost_to_rounding and self._step is None and size < max(abs(centre), 1) * _STEP_GROWTH:
+            self._typical_size[i] = _STEP_GROWTH * size
             return self._derivative(x, value, i)
-        bend = (rise_b / b - rise_a / a) / (b - a)
-        if not np.isfinite(bend):
+        half_curvature = (change_b / b - change_a / a) / (b - a)
+        if not np.isfinite(half_curvature):
             return np.nan, 0.0
-        if bend:
-            self._typical[i] = max(min(math.sqrt(abs(value / bend)), size, 1), self._shortest[i])
+        if half_curvature:
+            length_scale = math.sqrt(abs(value / half_curvature))
+            self._typical_size[i] = max(min(length_scale, size, 1), self._min_typical_size[i])
         # Truncation stops the solve only where the values are exact enough to show it, near f = 0.
-        truncation = abs(bend) * h * min(h / size, _RELATIVE_STEP)
-        shows = truncation**2 > _FEWEST_DIGITS * abs(value * bend)
-        return rise_a / a - bend * a, _ROUNDINGS * _EPS * abs(
-            value
-        ) / h + shows * _TRUNCATION * truncation
+        truncation = abs(half_curvature) * h * min(h / size, _RELATIVE_STEP)
+        truncation_matters = truncation**2 > _MIN_RELATIVE_CHANGE * abs(value * half_curvature)
+        error = _ROUNDING_MARGIN * _EPS * abs(value) / h
+        error += truncation_matters * _TRUNCATION_MARGIN * truncation
+        return change_a / a - half_curvature * a, error
 
 
 def _replaced(x: np.ndarray, i: int, entry: float) -> np.ndarray:

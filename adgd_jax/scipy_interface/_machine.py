@@ -1,4 +1,4 @@
-"""`minimize`'s loop turned inside out: it asks for each point, and is told the value and gradient.
+"""`minimize`'s loop by reverse communication: it returns a point, and takes the evaluation there.
 
 The caller's function thus runs in plain Python, between compiled calls, and is never traced.
 """
@@ -68,31 +68,31 @@ class Machine:
     ) -> None:
         self._evaluate, self._size = evaluate, x0.size
         self._programs = _programs(x0.size, bounds is not None, memory_size, default_stop)
-        told = np.append(*evaluate(x0))
+        evaluation = np.append(*evaluate(x0))
         with jax.enable_x64(True):
-            self._fixed = jnp.asarray(np.stack([x0, *(bounds or ())]))
-            self._carry, news = self._programs.start(self._fixed, told)
-        self._news = np.array(news)
-        self._exchange(told, answers=False)
+            self._constants = jnp.asarray(np.stack([x0, *(bounds or ())]))
+            self._carry, output = self._programs.start(self._constants, evaluation)
+        self._output = np.array(output)
+        self._exchange(evaluation, is_reply=False)
 
     def advance(self) -> None:
         """Makes one evaluation, for a step or for a probe."""
-        self._exchange(np.append(*self._evaluate(self._news[: self._size].copy())), answers=True)
+        self._exchange(np.append(*self._evaluate(self._output[: self._size].copy())), is_reply=True)
 
-    def _exchange(self, told: np.ndarray, answers: bool) -> None:
+    def _exchange(self, evaluation: np.ndarray, is_reply: bool) -> None:
         with jax.enable_x64(True):
-            inputs = self._fixed, np.append(told, answers), self._carry
-            self._carry, news = self._programs.exchange(*inputs)
-        size, before, self._news = self._size, self._news, np.array(news)
-        if not answers:
-            self._news[size:] = before[size:]
+            inputs = self._constants, np.append(evaluation, is_reply), self._carry
+            self._carry, output = self._programs.exchange(*inputs)
+        size, before, self._output = self._size, self._output, np.array(output)
+        if not is_reply:
+            self._output[size:] = before[size:]
 
     def report(self) -> Report:
         """Where the run stands."""
-        news, n = self._news, self._size
-        value, status, ended, full_step = news[3 * n :].tolist()
+        output, n = self._output, self._size
+        value, status, ended, full_step = output[3 * n :].tolist()
         return Report(
-            news[n : 2 * n], news[2 * n : 3 * n], value, int(status), ended > 0, full_step > 0
+            output[n : 2 * n], output[2 * n : 3 * n], value, int(status), ended > 0, full_step > 0
         )
 
     def inverse_hessian(self) -> list[np.ndarray]:
@@ -112,59 +112,62 @@ class _Programs:
         self.start, self.exchange = jax.jit(self._start), jax.jit(self._exchange)
         self.memory = jax.jit(self._memory)
 
-    def _solver(self, fixed: jax.Array, told: jax.Array) -> tuple[Solver, jax.Ref]:
-        """A solver whose loss has the ``told`` value and gradient, and notes where it was asked."""
-        asked, zeros = jax.new_ref(fixed[0]), jnp.zeros_like(fixed[0])
+    def _solver(self, constants: jax.Array, evaluation: jax.Array) -> tuple[Solver, jax.Ref]:
+        """A solver whose loss returns ``evaluation``, and a reference to where it was called.
+
+        ``constants`` has x0 and any bounds as rows. ``evaluation`` is the value, then the gradient.
+        """
+        query, zeros = jax.new_ref(constants[0]), jnp.zeros_like(constants[0])
 
         def fun(x: jax.Array, _: None) -> tuple[jax.Array, None]:
-            asked[...] = point = jax.lax.stop_gradient(x)
-            return told[0] + jnp.sum(told[1:] * (x - point)), None
+            query[...] = point = jax.lax.stop_gradient(x)
+            return evaluation[0] + jnp.sum(evaluation[1:] * (x - point)), None
 
         prox = None
         if self._bounded:
-            prox = _separable.from_terms(_separable.Terms(fixed[1], fixed[2], zeros, zeros))
+            prox = _separable.from_terms(_separable.Terms(constants[1], constants[2], zeros, zeros))
         tol = None if self._default_stop else jnp.zeros(())
         no_limit = jnp.int32(np.iinfo(np.int32).max)
-        return Solver(Objective(fun, None, prox), fixed[0], self._method, tol, no_limit), asked
+        return Solver(Objective(fun, None, prox), constants[0], self._method, tol, no_limit), query
 
-    def _start(self, fixed: jax.Array, told: jax.Array) -> tuple[jax.Array, jax.Array]:
-        solver, asked = self._solver(fixed, told)
+    def _start(self, constants: jax.Array, evaluation: jax.Array) -> tuple[jax.Array, jax.Array]:
+        solver, query = self._solver(constants, evaluation)
         run, check = solver.start(None), None
         if self._default_stop:
             check = checks.begin(solver.loop.site(run))
             check = check._replace(phase=jnp.int32(checks.Phase.FAILED))
         vector, self._unravel = ravel_pytree((run, check))
-        return vector, _news(solver, run, asked)
+        return vector, _output(solver, run, query)
 
     def _exchange(
-        self, fixed: jax.Array, told: jax.Array, vector: jax.Array
+        self, constants: jax.Array, evaluation: jax.Array, vector: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        """Takes in the answer, if the last entry of ``told`` says it is one, and asks for a point.
+        """Takes in ``evaluation`` if its last entry, a flag, is set; then finds the next point.
 
-        One loop body does both: it runs again only to see where it would evaluate. So the point
-        that it takes in next time is, to the bit, the one that was evaluated.
+        One loop body does both: its last pass is a dry run, which only shows where it would
+        evaluate. So the next call steps to exactly the point that was evaluated, bit for bit.
         """
-        size = fixed.shape[1]
+        size = constants.shape[1]
 
-        def turn(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-            turns_left, vector, news = carry
-            new_vector, new_news = self._tick(fixed, told[:-1], vector)
-            asks = turns_left == 1
-            keeps = asks & (jnp.arange(len(news)) >= size)
+        def body(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            passes_left, vector, output = carry
+            new_vector, new_output = self._step_or_probe(constants, evaluation[:-1], vector)
+            is_dry_run = passes_left == 1
+            keeps_report = is_dry_run & (jnp.arange(len(output)) >= size)
             return (
-                turns_left - 1,
-                jnp.where(asks, vector, new_vector),
-                jnp.where(keeps, news, new_news),
+                passes_left - 1,
+                jnp.where(is_dry_run, vector, new_vector),
+                jnp.where(keeps_report, output, new_output),
             )
 
-        start: tuple[jax.Array, ...] = 1 + told[-1], vector, jnp.zeros(3 * size + _SCALARS)
-        _, vector, news = jax.lax.while_loop(lambda carry: carry[0] > 0, turn, start)
-        return vector, news
+        start: tuple[jax.Array, ...] = 1 + evaluation[-1], vector, jnp.zeros(3 * size + _SCALARS)
+        _, vector, output = jax.lax.while_loop(lambda carry: carry[0] > 0, body, start)
+        return vector, output
 
-    def _tick(
-        self, fixed: jax.Array, told: jax.Array, vector: jax.Array
+    def _step_or_probe(
+        self, constants: jax.Array, evaluation: jax.Array, vector: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        solver, asked = self._solver(fixed, told)
+        solver, query = self._solver(constants, evaluation)
         loop = solver.loop
 
         def step(run: Run, check: checks.Check | None) -> _Carry:
@@ -183,7 +186,7 @@ class _Programs:
             run, check = step(run, check)
         else:
             run, check = jax.lax.cond(loop.checks_next(run), probe, step, run, check)
-        return ravel_pytree((run, check))[0], _news(solver, run, asked)
+        return ravel_pytree((run, check))[0], _output(solver, run, query)
 
     def _memory(self, vector: jax.Array) -> tuple[jax.Array, ...]:
         state = self._unravel(vector)[0].opt_state
@@ -191,12 +194,12 @@ class _Programs:
         return scale * state.preconditioner, *state.memory.pairs()
 
 
-def _news(solver: Solver, run: Run, asked: jax.Ref) -> jax.Array:
-    """The point that was asked for, and the fields of a `Report`."""
+def _output(solver: Solver, run: Run, query: jax.Ref) -> jax.Array:
+    """The point to evaluate, and the fields of a `Report`."""
     (final, status), ended = solver.loop.outcome(run), solver.loop.ended(run)
     point = _tree.where(ended, final, run.point)
     scalars = jnp.stack([point.value, status, ended, run.opt_state.step_size == 1])
-    return jnp.concatenate([asked[...], point.params, point.grad, scalars])
+    return jnp.concatenate([query[...], point.params, point.grad, scalars])
 
 
 @functools.lru_cache(maxsize=32)

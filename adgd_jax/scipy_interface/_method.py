@@ -21,7 +21,7 @@ Bounds = tuple[np.ndarray, np.ndarray]
 # The codes of L-BFGS-B, and SciPy's own for a callback that raised StopIteration.
 _SUCCESS, _LIMIT, _FAILURE, _STOPPED = 0, 1, 2, 99
 # The default of maxfun is L-BFGS-B's, but enough for this many gradients by differences.
-_CALLS, _GRADIENTS = 15_000, 1_000
+_DEFAULT_MAXFUN, _MIN_GRADIENTS = 15_000, 1_000
 
 
 def scipy_method(
@@ -59,10 +59,10 @@ def scipy_method(
         callback: ``callback(x)`` or ``callback(intermediate_result)``, after each iteration. It may
             raise ``StopIteration``.
         tol: The default of both ``gtol`` and ``ftol``.
-        maxiter: The most iterations: steps that moved.
+        maxiter: The most iterations. A rejected trial is not one.
         maxfun: The solve ends at the first iteration or trial after this many calls of ``fun``. By
             default 15,000, or those of 1,000 gradients if that is more.
-        maxcor: The pairs that are kept.
+        maxcor: The number of secant pairs in the L-BFGS memory.
         gtol: Succeed when no entry of the projected gradient is larger, in place of the default.
         ftol: Also succeed when a full step lowers f by at most ``ftol``·max(|f|, 1).
         eps: The absolute step of the differences. By default it is relative to each entry.
@@ -104,10 +104,10 @@ def scipy_method(
     x0 = x0 if box is None else np.clip(x0, *box)
     function = Function(fun, jac, args, x0, box, _read_step(eps, x0.size))
     if maxfun is None:
-        maxfun = max(_CALLS, 0 if jac else _GRADIENTS * (2 * x0.size + 1))
+        maxfun = max(_DEFAULT_MAXFUN, 0 if jac else _MIN_GRADIENTS * (2 * x0.size + 1))
     machine = Machine(function, x0, box, int(maxcor), default_stop=not gtol)
 
-    def ending(now: Report, before: Report | None) -> tuple[int, str] | None:
+    def termination(now: Report, before: Report | None) -> tuple[int, str] | None:
         if gtol is not None and _projected_gradient(now, box) <= gtol and math.isfinite(now.value):
             return _SUCCESS, "Converged: the projected gradient is within gtol."
         if now.ended:
@@ -124,14 +124,14 @@ def scipy_method(
         return None
 
     notify, iterations, now = _notifier(callback), 0, machine.report()
-    end = ending(now, None)
+    end = termination(now, None)
     while end is None:
         machine.advance()
         before, now = now, machine.report()
         moved = not np.array_equal(before.x, now.x)
         iterations += moved
-        # The length of the first step is a guess, so its small gain proves nothing.
-        end = ending(now, before if moved and iterations > 1 else None)
+        # The length of the first step is a guess, so a small decrease there proves nothing.
+        end = termination(now, before if moved and iterations > 1 else None)
         if moved and notify is not None:
             try:
                 notify(OptimizeResult(x=now.x.copy(), fun=now.value))
@@ -195,7 +195,7 @@ def _projected_gradient(now: Report, box: Bounds | None) -> float:
 
 
 def _notifier(callback: Callable[..., Any] | None) -> Callable[["OptimizeResult"], Any] | None:
-    """``callback`` as a function of an intermediate result. SciPy tells the styles by this name."""
+    """``callback`` as a function of an intermediate result. SciPy goes by the parameter's name."""
     if callback is None:
         return None
     try:

@@ -2,7 +2,7 @@
 
 Each number, list and pandas object has a few forms. An integer is traced, so that a new one needs
 no compilation, unless the loss needs its value. A list is a pytree, unless the loss needs an array.
-The first form of each serves unless the loss fails with it; then `search` finds others.
+The first form of each is used unless the loss fails with it; then `search` finds others.
 """
 
 import collections
@@ -21,8 +21,8 @@ from chex import ArrayTree
 
 from adgd_jax.solver import ranges
 
-# Beyond this many mixtures of forms, only those are tried that treat like arguments alike.
-_MOST_MIXTURES = 64
+# Beyond this many combinations of forms, all arguments of one kind get the same form.
+_MAX_COMBINATIONS = 64
 
 
 class Form(enum.Enum):
@@ -63,7 +63,7 @@ def start(x0: ArrayTree) -> ArrayTree:
 
 
 def present(x0: ArrayTree, args: tuple[Any, ...], plan: Plan) -> tuple[ArrayTree, tuple[Any, ...]]:
-    """``x0`` and ``args`` in the forms of ``plan``, with no number that JAX would change."""
+    """``x0`` and ``args`` in the forms of ``plan``, with numbers out of range marked."""
     inputs = x0, args
     if plan:
         parts, structure = _parts(x0, args)
@@ -104,14 +104,14 @@ def search(x0: ArrayTree, args: tuple[Any, ...], works: Callable[[Plan], bool]) 
 
 
 def _plans(choices: list[tuple[str, tuple[Form, ...]]]) -> Iterator[Plan]:
-    """Every plan worth a trial but the empty one; those that compile data in come late."""
+    """The plans to try, except the empty one. Those that make data static come late."""
     groups = sorted({choice for choice in choices if choice[1]}, key=lambda group: group[0])
     alike = (
         [dict(zip(groups, forms, strict=True)).get(choice, Form.GIVEN) for choice in choices]
         for forms in itertools.product(*((Form.GIVEN, *forms) for _, forms in groups))
     )
     options = [(Form.GIVEN, *forms) for _, forms in choices]
-    mixed = itertools.product(*options) if math.prod(map(len, options)) <= _MOST_MIXTURES else ()
+    mixed = itertools.product(*options) if math.prod(map(len, options)) <= _MAX_COMBINATIONS else ()
     for forms in dict.fromkeys(map(tuple, itertools.chain(alike, mixed))):
         plan: Plan = {i: form for i, form in enumerate(forms) if form is not Form.GIVEN}
         if plan:

@@ -16,7 +16,7 @@ _SPELLINGS = (
 )
 
 
-class _MisfitError(ValueError):
+class _MismatchError(ValueError):
     """The bounds do not fit the parameters in the spelling that was tried."""
 
 
@@ -44,7 +44,7 @@ def _readings(bounds: Any, params: ArrayTree) -> dict[str, Any]:
     for name, read in ("sides", _as_sides), ("pairs", _as_pairs):
         try:
             readings[name] = read(bounds, params)
-        except _MisfitError as error:
+        except _MismatchError as error:
             reasons.append(str(error))
     if not readings:
         raise ValueError(f"bounds do not fit x0. {' '.join(reasons)} {_SPELLINGS}")
@@ -52,7 +52,7 @@ def _readings(bounds: Any, params: ArrayTree) -> dict[str, Any]:
 
 
 def _choose(bounds: Any, readings: dict[str, Any]) -> tuple[list[Any], list[Any]]:
-    """Of two parameters, both spellings are two by two. Only their brackets tell them apart."""
+    """With two parameters both spellings are 2 × 2, and only tuple or list tells them apart."""
     tuples = [isinstance(entry, tuple) for entry in bounds]
     if isinstance(bounds, list) and all(tuples):
         return readings["pairs"]
@@ -72,22 +72,22 @@ def _choose(bounds: Any, readings: dict[str, Any]) -> tuple[list[Any], list[Any]
 
 def _as_sides(bounds: Any, params: ArrayTree) -> tuple[list[Any], list[Any]]:
     if len(bounds) != 2:
-        raise _MisfitError(f"As (lower, upper), they have {len(bounds)} entries and not 2.")
+        raise _MismatchError(f"As (lower, upper), they have {len(bounds)} entries and not 2.")
     return _side(bounds[0], params, -np.inf, "x0"), _side(bounds[1], params, np.inf, "x0")
 
 
 def _as_pairs(bounds: Any, params: ArrayTree) -> tuple[list[Any], list[Any]]:
     size = sum(map(np.size, jax.tree.leaves(params)))
     if len(bounds) != size:
-        raise _MisfitError(f"As pairs, there are {len(bounds)} for {size} parameters.")
+        raise _MismatchError(f"As pairs, there are {len(bounds)} for {size} parameters.")
     if _is_array(bounds) and bounds.shape == (size, 2):
         lower, upper = bounds[:, 0], bounds[:, 1]
     else:
         pairs = [(None, None) if pair is None else pair for pair in bounds]
         if not all(map(_is_pair, pairs)):
-            raise _MisfitError("As pairs, each entry must be two numbers (low, high).")
+            raise _MismatchError("As pairs, each entry must be two numbers (low, high).")
         lower, upper = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
-    return _cut(_array(lower, -np.inf), params), _cut(_array(upper, np.inf), params)
+    return _unravel(_array(lower, -np.inf), params), _unravel(_array(upper, np.inf), params)
 
 
 def _side(bound: Any, params: ArrayTree, missing: float, name: str) -> list[Any]:
@@ -109,12 +109,12 @@ def _side(bound: Any, params: ArrayTree, missing: float, name: str) -> list[Any]
     try:
         array = _array(bound, missing)
     except (TypeError, ValueError) as error:
-        raise _MisfitError(f"As (lower, upper), {bound!r} does not match {name}.") from error
+        raise _MismatchError(f"As (lower, upper), {bound!r} does not match {name}.") from error
     if all(_broadcasts(array.shape, np.shape(leaf)) for leaf in leaves):
         return [array] * len(leaves)
     if array.shape == (sum(map(np.size, leaves)),):
-        return _cut(array, params)
-    raise _MisfitError(
+        return _unravel(array, params)
+    raise _MismatchError(
         f"As (lower, upper), a bound of shape {array.shape} does not fit {name} of shape "
         f"{jax.tree.map(np.shape, params)}."
     )
@@ -138,7 +138,7 @@ def _array(bound: Any, missing: float) -> Any:
         return np.asarray(filled, float).astype(jax.dtypes.canonicalize_dtype(float))
 
 
-def _cut(vector: Any, params: ArrayTree) -> list[Any]:
+def _unravel(vector: Any, params: ArrayTree) -> list[Any]:
     """A vector with an entry for each parameter, cut into the shapes of the leaves."""
     leaves = jax.tree.leaves(params)
     ends = np.cumsum([np.size(leaf) for leaf in leaves])

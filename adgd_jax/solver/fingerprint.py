@@ -19,7 +19,7 @@ from typing import Any
 import jax
 import numpy as np
 
-# Nested tuples. Type checkers do not take one with a class in it for `Hashable`.
+# Nested tuples. Type checkers do not accept one with a class in it as `Hashable`.
 Key = Any
 
 _LIBRARIES = frozenset({"adgd_jax", "optax"})
@@ -33,7 +33,7 @@ _JITTED = type(jax.jit(abs))
 
 
 class Fingerprint:
-    """A walk over all that some values can reach, short of a function's globals.
+    """A walk over every object that some values can reach, except a function's globals.
 
     Attributes:
         visited: The objects that were met, by ``id``. Keys hold these ids, so whoever keeps a key
@@ -84,7 +84,7 @@ class Fingerprint:
         return tuple([self.key(value, by_value) for value in values])
 
     def _copy(self, value: Any) -> Key:
-        """The key of what a method has just made, so that its identity means nothing."""
+        """The key of a temporary copy, whose identity means nothing."""
         before, self._in_copy = self._in_copy, True
         key = self.key(value)
         self._in_copy = before
@@ -157,7 +157,7 @@ class Fingerprint:
     def _object(self, value: Any) -> Key:
         """Any other object: its attributes, and what ``pickle`` sees of any state held in C."""
         kind = type(value)
-        attributes = hidden = None
+        attributes = pickled_state = None
         with contextlib.suppress(TypeError):
             attributes = object.__getstate__(value)
         if kind is types.BuiltinFunctionType:
@@ -165,15 +165,15 @@ class Fingerprint:
         if isinstance(value, _BUILT_IN) or _reduces_itself(kind):
             # Any error means that it cannot be pickled, and so is known by its identity alone.
             with contextlib.suppress(Exception):
-                recipe = value.__reduce_ex__(4)
-                hidden = (recipe[1:3], [list(items or ()) for items in recipe[3:5]])
+                reduced = value.__reduce_ex__(4)
+                pickled_state = (reduced[1:3], [list(items or ()) for items in reduced[3:5]])
         compares_by_value = kind.__eq__ is not object.__eq__ and (
             self._in_copy or _is_hashable(value)
         )
         # Equal objects share a program only if their contents could be compared too.
-        is_seen = attributes is not None or hidden is not None
-        identity = None if is_seen and compares_by_value else id(value)
-        return identity, self.key(kind), self.key(attributes), self._copy(hidden)
+        has_contents = attributes is not None or pickled_state is not None
+        identity = None if has_contents and compares_by_value else id(value)
+        return identity, self.key(kind), self.key(attributes), self._copy(pickled_state)
 
 
 def _package(module: Any) -> str:

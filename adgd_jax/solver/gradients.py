@@ -1,4 +1,4 @@
-"""``jac=``: the loss with a custom derivative, so that all that differentiates it gets that one."""
+"""``jac=``: wraps the loss in a ``custom_jvp``, so that every method gets the chosen gradient."""
 
 import functools
 from collections.abc import Callable
@@ -49,8 +49,8 @@ def with_jac(
         if jac == "forward":
             output = _forward_mode(lambda inputs: pure(*inputs)[0])((params, data))
         elif callable(jac):
-            gradient, more = tracing.lift(lambda x: _checked_gradient(jac(x), x), params, "jac")
-            output = _given_gradient(pure, gradient)(params, data, more)
+            gradient, jac_data = tracing.lift(lambda x: _checked_gradient(jac(x), x), params, "jac")
+            output = _given_gradient(pure, gradient)(params, data, jac_data)
         else:
             output = _given_gradient(pure, None)(params, data, None)
         return output if has_aux else output[0]
@@ -117,7 +117,7 @@ def _given_gradient(pure: tracing.Pure, gradient: tracing.Pure | None) -> Callab
             grad = gradient(params, gradient_data)
         pairs = zip(jax.tree.leaves(grad), jax.tree.leaves(tangents[0]), strict=True)
         terms = [jnp.sum(g * t).real for g, t in pairs if not isinstance(t, SymbolicZero)]
-        if _moving(tangents[1]):
+        if _nonzero_tangents(tangents[1]):
             try:
                 terms.append(_jvp(lambda d: pure(params, d)[0][0], (data,), (tangents[1],))[1])
             except (TypeError, ValueError, NotImplementedError) as error:
@@ -143,14 +143,14 @@ def _forward_mode(function: Callable[[ArrayTree], ArrayTree]) -> Callable[[Array
 
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
     def _(primals: Any, tangents: Any) -> Any:
-        moving = _moving(tangents)
+        nonzero = _nonzero_tangents(tangents)
 
         def with_jacobians(inputs: ArrayTree) -> Any:
             leaves = jax.tree.leaves(inputs)
-            vector, unravel = _ravel([leaves[i] for i in moving])
+            vector, unravel = _ravel([leaves[i] for i in nonzero])
 
             def of_vector(vector: jax.Array) -> Any:
-                outputs = function(_replace(inputs, moving, unravel(vector)))
+                outputs = function(_replace(inputs, nonzero, unravel(vector)))
                 return _floating(outputs), outputs
 
             def column(direction: jax.Array) -> Any:
@@ -160,7 +160,7 @@ def _forward_mode(function: Callable[[ArrayTree], ArrayTree]) -> Callable[[Array
             return jax.vmap(column, out_axes=(-1, None))(basis)
 
         jacobians, outputs = _forward_mode(with_jacobians)(*primals)
-        direction, columns = _ravel(list(moving.values()))[0], iter(jacobians)
+        direction, columns = _ravel(list(nonzero.values()))[0], iter(jacobians)
 
         def tangent(output: jax.Array) -> Any:
             if not _floating(output):
@@ -187,7 +187,7 @@ def _floating(tree: ArrayTree) -> list[Any]:
     return [x for x in leaves if jax.dtypes.issubdtype(jax.typeof(x).dtype, np.inexact)]
 
 
-def _moving(tangents: ArrayTree) -> dict[int, jax.Array]:
+def _nonzero_tangents(tangents: ArrayTree) -> dict[int, jax.Array]:
     """The tangents that are not known to be zero, by their position among the leaves."""
     leaves = enumerate(jax.tree.leaves(tangents))
     return {i: t for i, t in leaves if not isinstance(t, SymbolicZero) and _floating(t)}
@@ -203,21 +203,21 @@ def _replace(tree: ArrayTree, positions: Any, new: list[Any]) -> ArrayTree:
 
 def _jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
     """``jax.jvp``, for tangents among which there are symbolic zeros."""
-    moving, leaves = _moving(tangents), jax.tree.leaves(primals)
+    nonzero, leaves = _nonzero_tangents(tangents), jax.tree.leaves(primals)
     return jax.jvp(
-        lambda *new: function(*_replace(primals, moving, list(new))),
-        [leaves[i] for i in moving],
-        list(moving.values()),
+        lambda *new: function(*_replace(primals, nonzero, list(new))),
+        [leaves[i] for i in nonzero],
+        list(nonzero.values()),
     )
 
 
 def _unknown_tangent(outputs: ArrayTree, tangents: ArrayTree) -> ArrayTree:
     """NaN for the tangent of each output, in forward and in reverse mode."""
-    moving = [jnp.sum(tangent).real for tangent in _moving(tangents).values()]
+    nonzero = [jnp.sum(tangent).real for tangent in _nonzero_tangents(tangents).values()]
 
     def unknown(output: jax.Array) -> Any:
-        if not (moving and _floating(output)):
+        if not (nonzero and _floating(output)):
             return zero_from_primal(output, symbolic_zeros=True)
-        return jnp.full_like(output, jnp.nan) * sum(moving[1:], moving[0]).astype(output.dtype)
+        return jnp.full_like(output, jnp.nan) * sum(nonzero[1:], nonzero[0]).astype(output.dtype)
 
     return jax.tree.map(unknown, outputs)

@@ -1,4 +1,4 @@
-"""What the state of an optax transformation tells: a cached gradient, a step size, counts."""
+"""Reads an optax transformation's state: its cached gradient, step size and evaluation counts."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -62,16 +62,16 @@ class Calls:
         """The objective, to hand to the method."""
 
         @jax.custom_jvp
-        def watched(value: jax.Array) -> jax.Array:
+        def count_gradient(value: jax.Array) -> jax.Array:
             return value
 
-        @watched.defjvp
+        @count_gradient.defjvp
         def _(primals: Any, tangents: Any) -> Any:
             self._gradients += 1
             return primals[0], tangents[0]
 
         self._values += 1
-        return watched(self._fun(params))
+        return count_gradient(self._fun(params))
 
     def made(self, old: optax.OptState, new: optax.OptState) -> tuple[Any, Any]:
         """The evaluations of the value, and of the gradient, between two states."""

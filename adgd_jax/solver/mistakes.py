@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import jax
 
-_CALLEES = ("contextlib", "jax", "numpy", "pandas")
+_LIBRARY_PACKAGES = ("contextlib", "jax", "numpy", "pandas")
 _SCIPY = "scipy.optimize.minimize(fun, x0, method=adgd_jax.scipy_method)"
 _NUMPY = (
     "{name} passed a traced array to NumPy, SciPy, pandas or math. minimize compiles {name}, so it "
@@ -51,7 +51,7 @@ def position(error: BaseException) -> list[int]:
     """How far a trace got before ``error``: the instruction in each frame, outermost first."""
     instructions, entry = [], error.__traceback__
     while entry is not None:
-        if entry.tb_frame.f_globals.get("__name__", "").partition(".")[0] not in _CALLEES:
+        if entry.tb_frame.f_globals.get("__name__", "").partition(".")[0] not in _LIBRARY_PACKAGES:
             instructions.append(entry.tb_lasti)
         entry = entry.tb_next
     return instructions

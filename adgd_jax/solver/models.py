@@ -15,7 +15,7 @@ from adgd_jax.solver.arguments import Static, unwrap
 
 
 class Frozen(NamedTuple):
-    """What is not fitted of one model.
+    """The part of one model that is not fitted.
 
     Attributes:
         graph: For NNX, the model's ``GraphDef``; else ``None``.

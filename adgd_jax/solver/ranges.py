@@ -14,8 +14,8 @@ _NARROWER = {
     for wide, narrow in [("i8", "i4"), ("u8", "u4"), ("f8", "f4"), ("c16", "c8")]
 }
 _LARGEST_FLOAT = float(np.finfo(np.float32).max)
-# A scalar of a program is taken for a wrapped integer only from here on: small ones are everywhere.
-_UNLIKELY_LITERAL = 2**16
+# A smaller literal in a jaxpr may equal a wrapped integer by chance, so it is not compared.
+_MIN_WRAPPED_LITERAL = 2**16
 
 
 class OutOfRangeError(OverflowError, ValueError):
@@ -45,7 +45,7 @@ def error(name: str, dtype: np.dtype) -> OutOfRangeError:
 
 
 def is_cause(failure: Exception) -> bool:
-    """Whether a loss failed on an `OutOfRange`. Python and JAX name a type that they refuse."""
+    """Whether a loss failed on an `OutOfRange`. The message then names that class."""
     return OutOfRange.__name__ in str(failure)
 
 
@@ -88,7 +88,7 @@ def check_constants(closed: Any, sources: Any) -> None:
         is_integer = isinstance(source, np.ndarray | np.generic) and source.dtype.kind in "iu"
         if is_integer and isinstance(found := narrow(source), OutOfRange):
             narrowed = np.asarray(source).astype(found.dtype)
-            if _holds(closed, narrowed, narrowed[narrowed != source]):
+            if _contains_wrapped(closed, narrowed, narrowed[narrowed != source]):
                 raise error("An array that fun reads", found.dtype)
 
 
@@ -96,14 +96,14 @@ def _has_x64() -> bool:
     return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
-def _holds(closed: Any, narrowed: np.ndarray, wrapped: np.ndarray) -> bool:
+def _contains_wrapped(closed: Any, narrowed: np.ndarray, wrapped: np.ndarray) -> bool:
     for constant in closed.consts:
         if isinstance(constant, np.ndarray) and constant.dtype == narrowed.dtype:
             is_copy = np.isin(constant, narrowed).all()
             if is_copy and np.isin(constant, wrapped[wrapped != 0]).any():
                 return True
-    telling = wrapped[np.abs(wrapped.astype(float)) >= _UNLIKELY_LITERAL].astype(np.float32)
-    return bool(np.isin(np.fromiter(_literals(closed.jaxpr), np.float32), telling).any())
+    distinctive = wrapped[np.abs(wrapped.astype(float)) >= _MIN_WRAPPED_LITERAL].astype(np.float32)
+    return bool(np.isin(np.fromiter(_literals(closed.jaxpr), np.float32), distinctive).any())
 
 
 def _literals(jaxpr: Any) -> Iterable[float]:
