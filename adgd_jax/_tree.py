@@ -221,8 +221,10 @@ def _small_norms(trees: tuple[ArrayTree, ...]) -> tuple[jax.Array, ...]:
     sums = vdots(*zip(scaled, scaled, strict=True))
 
     def root(plain: jax.Array, raised: jax.Array, lowered: jax.Array) -> jax.Array:
-        beyond = jnp.where(plain < least, jnp.sqrt(raised) / up, jnp.sqrt(lowered) / down)
-        return jnp.where((plain < least) | jnp.isinf(plain), beyond, jnp.sqrt(plain))
+        small, large = plain < least, plain == jnp.inf
+        squares = jnp.where(small, raised, jnp.where(large, lowered, plain))
+        unit = jnp.where(small, 1 / up, jnp.where(large, 1 / down, jnp.ones_like(plain)))
+        return jnp.sqrt(squares) * unit
 
     return tuple(map(root, sums[0::3], sums[1::3], sums[2::3]))
 

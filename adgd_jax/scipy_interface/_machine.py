@@ -171,7 +171,7 @@ class _Programs:
         loop = solver.loop
 
         def step(run: Run, check: checks.Check | None) -> _Carry:
-            return loop.step(run), check
+            return loop.step(loop.prepare(run)), check
 
         def probe(run: Run, check: checks.Check) -> _Carry:
             site = loop.site(run)

@@ -19,7 +19,7 @@ from chex import ArrayTree
 
 from adgd_jax import _tree
 from adgd_jax.prox._operator import Operator
-from adgd_jax.solver import compilation, loop, tracing
+from adgd_jax.solver import compilation, groups, loop, tracing
 from adgd_jax.solver.objective import Objective
 from adgd_jax.solver.progress import ProgressBar
 from adgd_jax.solver.result import Progress, Result, SolverState
@@ -113,7 +113,14 @@ def solve(
         return _ask(callback, solver.progress(run), real)
 
     steps = dataclasses.replace(solver.loop, stop_asked=stop_asked if callback else None)
-    return solver.finish(steps.solve(solver.start(state, history_size)), problem, has_aux)
+
+    def whole() -> loop.Run:
+        return steps.solve(solver.start(state, history_size))
+
+    may_be_vmapped = pause == "never" and callback is None
+    return solver.finish(
+        groups.when_vmapped(whole) if may_be_vmapped else whole(), problem, has_aux
+    )
 
 
 def _ask(callback: Any, now: Progress, real: jax.Array) -> jax.Array:

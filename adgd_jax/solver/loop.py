@@ -16,9 +16,9 @@ from adgd_jax.solver import introspect
 from adgd_jax.solver import watch as watching
 from adgd_jax.solver.check import Check, Phase, Site
 from adgd_jax.solver.objective import Iterate, Objective
-from adgd_jax.solver.packing import Packing
 from adgd_jax.solver.progress import ProgressBar
 from adgd_jax.solver.result import History, Status
+from adgd_jax.solver.stepper import Stepper
 
 # The status of a run that nothing has ended yet but its watch or its step limit.
 _OPEN = -1
@@ -62,11 +62,10 @@ class Loop:
 
     Attributes:
         objective: f + h.
-        method: The method.
-        packing: Unpacks the loop's trees for a method that must see the user's.
-        method_prox: The operator to hand to the method.
+        stepper: The method.
         exact: Whether the method's cached value and gradient, if any, can be trusted.
         x0: The start.
+        escape_radius: The ‖x‖ beyond which the run has diverged.
         tol: The user's tolerance, if any.
         max_steps: The step limit.
         bar: The progress bar, if any.
@@ -75,11 +74,10 @@ class Loop:
     """
 
     objective: Objective
-    method: optax.GradientTransformationExtraArgs
-    packing: Packing
-    method_prox: object
+    stepper: Stepper
     exact: bool
     x0: ArrayTree
+    escape_radius: jax.Array
     tol: jax.Array | None
     max_steps: jax.Array
     bar: ProgressBar | None
@@ -144,7 +142,9 @@ class Loop:
             # Under vmap, a run that has ended goes on taking steps, which are thrown away.
             return stop(new, self.stop_asked(new, self.steps_next(run)))
 
-        return jax.lax.while_loop(lambda run: self.steps_next(run) & (run.steps < until), step, run)
+        return jax.lax.while_loop(
+            lambda run: self.steps_next(run) & (run.steps < until), step, self.prepare(run)
+        )
 
     def examine(self, run: Run) -> Run:
         """Confirms a cached point, and makes a check, as far as either is due."""
@@ -190,7 +190,7 @@ class Loop:
         return point.finite & (point.residual <= run.tol) & jnp.isfinite(run.watch.params_norm)
 
     def _lost(self, run: Run) -> jax.Array:
-        return ~run.watch.best.finite | ~(run.watch.params_norm <= watching.escape_radius(self.x0))
+        return ~run.watch.best.finite | ~(run.watch.params_norm <= self.escape_radius)
 
     def _stops(self, run: Run) -> jax.Array:
         failed = self._lost(run) | watching.stalled(run.watch, run.steps) | (run.verdict != _OPEN)
@@ -205,36 +205,14 @@ class Loop:
     def _confirms_next(self, run: Run) -> jax.Array:
         return ~run.confirmed & ~self.steps_next(run)
 
+    def prepare(self, run: Run) -> Run:
+        """The run, ready for `step`."""
+        return run._replace(opt_state=self.stepper.prepare(run.point, run.opt_state))
+
     def step(self, run: Run) -> Run:
         """One step of the method."""
-        objective, point, packing = self.objective, run.point, self.packing
-        calls = introspect.Calls(lambda params: objective.loss(packing.pack(params)))
-        prox = None if self.method_prox is None else introspect.TrackedProx(self.method_prox)
-        params, grad = packing.unpack((point.params, point.grad))
-        updates, opt_state = self.method.update(
-            grad,
-            run.opt_state,
-            params,
-            value=point.loss,
-            grad=grad,
-            value_fn=calls.value_fn,
-            **({} if prox is None else {"prox": prox}),
-        )
-        if prox is not None and not prox.used:
-            raise ValueError(
-                "This method cannot honour prox or bounds. Leave method out, or pass "
-                "adgd_jax.osgm_lbfgs(), adgd_jax.adproxgd(prox) or adgd_jax.adproxgd_accel(prox)."
-            )
-        made = jnp.stack(calls.made(run.opt_state, opt_state)).astype(jnp.int32)
-        opt_state = _like(opt_state, run.opt_state)
-        params = objective.project(packing.pack(optax.apply_updates(params, updates)))
-        cache = introspect.cache(opt_state)
-        if cache is None:
-            new, made = objective.evaluate(params), made + 1
-        else:
-            loss = cache.value.astype(point.loss.dtype)
-            new = objective.describe(params, loss, packing.pack(cache.grad))
-
+        point = run.point
+        new, opt_state, made = self.stepper.step(point, run.opt_state)
         history = run.history
         if history is not None:
             used = jnp.asarray(introspect.step_size(opt_state)).astype(history.step_size.dtype)
@@ -334,10 +312,3 @@ def stop(run: Run, asked: jax.Array) -> Run:
     """``run``, with the verdict ``STOPPED`` if that was ``asked`` for and it has no other."""
     stops = asked & (run.verdict == _OPEN)
     return run._replace(verdict=jnp.where(stops, int(Status.STOPPED), run.verdict))
-
-
-def _like(new: optax.OptState, old: optax.OptState) -> optax.OptState:
-    """``new`` with the dtypes of ``old``, which a loop needs and not every method keeps."""
-    return jax.tree.map(
-        lambda x, y: x if jax.typeof(x).dtype == y.dtype else jnp.asarray(x, y.dtype), new, old
-    )

@@ -11,7 +11,7 @@ from adgd_jax.methods.adproxgd import AdProxGDAccelState, adproxgd_accel
 from adgd_jax.methods.osgm_lbfgs import OSGMLBFGSState, osgm_lbfgs
 from adgd_jax.prox import _separable
 from adgd_jax.prox._operator import Operator
-from adgd_jax.solver import implicit, introspect
+from adgd_jax.solver import implicit, introspect, stepper, watch
 from adgd_jax.solver.loop import Loop, Run
 from adgd_jax.solver.objective import Objective
 from adgd_jax.solver.packing import Packing
@@ -57,13 +57,17 @@ class Solver:
         self.state_shapes = jax.eval_shape(method.init, self._method_x0)
         self.loop = Loop(
             objective=objective,
-            method=optax.with_extra_args_support(method),
-            packing=Packing() if self._hints.packable else packing,
-            method_prox=objective.prox if self._hints.packable else prox,
+            stepper=stepper.Stepper(
+                objective=objective,
+                stages=self._hints.stages or stepper.whole(method),
+                packing=Packing() if self._hints.packable else packing,
+                prox=objective.prox if self._hints.packable else prox,
+            ),
             exact=introspect.has_exact_cache(
                 method, self.state_shapes, jax.eval_shape(objective.loss, start)
             ),
             x0=start,
+            escape_radius=watch.escape_radius(start),
             tol=tol,
             max_steps=max_steps,
             bar=bar,

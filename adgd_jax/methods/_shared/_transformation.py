@@ -1,11 +1,27 @@
 """A transformation that can tell `minimize` more than optax's protocol does."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import optax
 from chex import ArrayTree
 
 from adgd_jax.prox._operator import Operator
+
+
+class Stages(NamedTuple):
+    """An ``update`` in two parts, which both take its arguments.
+
+    A loop can call `prepare` once before its steps. Within a step it is a branch, which ``vmap``
+    would run every time.
+
+    Attributes:
+        prepare: Gives the state with the first step's scale filled in; later, the state as it is.
+        step: The rest of ``update``.
+    """
+
+    prepare: Callable[..., optax.OptState]
+    step: Callable[..., tuple[ArrayTree, optax.OptState]]
 
 
 def _unchanged(state: optax.OptState, _: ArrayTree) -> optax.OptState:
@@ -21,12 +37,14 @@ class Transformation(optax.GradientTransformationExtraArgs):
             `minimize` then runs it on one vector, which compiles much faster.
         compact: Maps a state and the params to a smaller state that takes the same steps.
         expand: Maps such a state, and one of the full size, back to the full size.
+        stages: ``update`` in two parts, if its first call has work of its own.
     """
 
     prox: Operator | None = None
     packable: bool = False
     compact: Callable[[optax.OptState, ArrayTree], optax.OptState] = staticmethod(_unchanged)
     expand: Callable[[optax.OptState, optax.OptState], optax.OptState] = staticmethod(_unchanged)
+    stages: Stages | None = None
 
 
 def make(
@@ -39,3 +57,18 @@ def make(
     for name, hint in {"packable": True, **hints}.items():
         setattr(method, name, hint)
     return method
+
+
+def from_stages(init: optax.TransformInitFn, stages: Stages, **hints: object) -> Transformation:
+    """As `make`, with an ``update`` that runs both ``stages``."""
+
+    def update(
+        updates: ArrayTree,
+        state: optax.OptState,
+        params: ArrayTree | None = None,
+        **extra_args: Any,
+    ) -> tuple[ArrayTree, optax.OptState]:
+        state = stages.prepare(updates, state, params, **extra_args)
+        return stages.step(updates, state, params, **extra_args)
+
+    return make(init, update, stages=stages, **hints)

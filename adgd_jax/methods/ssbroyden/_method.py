@@ -125,21 +125,24 @@ def ssbroyden(
         scale = _one_trial.first_scale(oracle, diagonal)
         return _tree.scale(jnp.sqrt(scale), jax.tree.map(jnp.sqrt, diagonal))
 
-    def update(
-        updates: ArrayTree,
-        state: SSBroydenState,
-        params: ArrayTree | None = None,
-        **extra_args: Any,
-    ) -> tuple[ArrayTree, SSBroydenState]:
+    def prepare(
+        updates: ArrayTree, state: SSBroydenState, params: ArrayTree, **extra_args: Any
+    ) -> SSBroydenState:
         oracle = _oracle.make_oracle("ssbroyden", updates, params, extra_args)
         units = jax.lax.cond(
             (state.count == 0) & oracle.usable,
             lambda: _tree.cast_like(first_units(oracle, state.units), state.units),
             lambda: state.units,
         )
-        return _step(variant, oracle, updates, state._replace(units=units))
+        return state._replace(units=units)
 
-    return _transformation.make(init, update)
+    def step(
+        updates: ArrayTree, state: SSBroydenState, params: ArrayTree, **extra_args: Any
+    ) -> tuple[ArrayTree, SSBroydenState]:
+        oracle = _oracle.make_oracle("ssbroyden", updates, params, extra_args)
+        return _step(variant, oracle, updates, state)
+
+    return _transformation.from_stages(init, _transformation.Stages(prepare, step))
 
 
 def _check_size(params: ArrayTree, max_size: Any) -> None:
