@@ -1,8 +1,13 @@
-"""For the few operations that need whole arrays. Only an explicit mesh has to be told so."""
+"""Arrays on a mesh of devices. An explicit mesh has to be told where whole arrays are needed."""
 
 import jax
 import jax.numpy as jnp
 from chex import ArrayTree
+
+
+def is_distributed(tree: ArrayTree) -> bool:
+    """Whether any leaf lives on a mesh of several devices."""
+    return any(jax.typeof(leaf).sharding.mesh.size > 1 for leaf in jax.tree.leaves(tree))
 
 
 def is_explicit(leaf: jax.Array) -> bool:

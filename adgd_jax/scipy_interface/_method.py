@@ -175,8 +175,8 @@ def _read_bounds(bounds: Any, size: int) -> Bounds | None:
         raise ValueError(
             f"bounds must be a Bounds, or a pair (low, high) for each of the {size} entries of x0."
         ) from error
-    for i in np.flatnonzero(~(lower <= upper)):
-        raise ValueError(f"The bounds of x[{i}] cross or are NaN: ({lower[i]}, {upper[i]}).")
+    for i in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)):
+        raise ValueError(f"The bounds of x[{i}] leave no value: ({lower[i]}, {upper[i]}).")
     return (lower, upper) if np.isfinite([lower, upper]).any() else None
 
 

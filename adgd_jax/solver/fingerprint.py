@@ -19,6 +19,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from adgd_jax.methods._shared._transformation import Transformation
+
 # Nested tuples. Type checkers do not accept one with a class in it as `Hashable`.
 Key = Any
 
@@ -57,6 +59,8 @@ class Fingerprint:
             return value.hex()  # Unlike ==, this tells −0 from 0 and finds NaN equal to itself.
         if kind is tuple or (isinstance(value, tuple) and not getattr(value, "__dict__", None)):
             return kind, self._keys(value, by_value)
+        if kind is Transformation:  # Its hints are set once, when it is made.
+            return kind, self._keys((*value, *vars(value).items()), True)
         if kind is types.MethodType:
             return kind, self._keys((value.__func__, value.__self__), False)
         if kind is jax.tree_util.PyTreeDef:

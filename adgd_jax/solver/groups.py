@@ -11,12 +11,13 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
+from adgd_jax import _sharding
 from adgd_jax.solver import tracing
 
 T = TypeVar("T")
 
 # Enough runs to outweigh the cost of launching a kernel, and to keep a product of matrices fast.
-_RUNS_PER_CORE = int(os.environ.get("W", 32))
+_RUNS_PER_CORE = 32
 # With fewer groups than this, little waiting is saved.
 _FEWEST_GROUPS = 4
 
@@ -42,8 +43,10 @@ def _map(
 ) -> T:
     """``solve`` for each of ``size`` runs, which lie along the first axis of a batched input."""
     together = jax.vmap(solve, ([0 if own else None for own in batched],))
+    if jax.export.is_symbolic_dim(size) or _sharding.is_distributed(inputs):
+        return together(inputs)
     count = size // (_RUNS_PER_CORE * (os.cpu_count() or 1))
-    if count < _FEWEST_GROUPS or any(jax.typeof(x).sharding.mesh.size > 1 for x in inputs):
+    if count < _FEWEST_GROUPS:
         return together(inputs)
     width = -(-size // count)
 

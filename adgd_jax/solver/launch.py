@@ -15,6 +15,7 @@ from adgd_jax.prox._separable import with_bounds
 from adgd_jax.solver import (
     arguments,
     bounds,
+    chunks,
     compilation,
     driver,
     gradients,
@@ -23,7 +24,7 @@ from adgd_jax.solver import (
     ranges,
     tracing,
 )
-from adgd_jax.solver.result import Progress, Result
+from adgd_jax.solver.result import Callback, Progress, Result
 
 # By the id of each loss that needed a plan: the loss, and a plan for each signature of arguments.
 _plans: dict[Hashable, tuple[Any, dict[Any, arguments.Plan]]] = {}
@@ -31,10 +32,10 @@ _names = itertools.count(1)
 
 
 def launch(
-    program: Callable[..., Result | driver.Paused],
+    program: Callable[..., Result | chunks.Paused],
     static: dict[str, Any],
     dynamic: dict[str, Any],
-    callback: driver.Callback | None = None,
+    callback: Callback | None = None,
 ) -> Result:
     """Runs ``program``, which takes the arguments of `run`, with forms that the loss accepts."""
     x0, frozen = models.split(dynamic["x0"])
@@ -45,7 +46,7 @@ def launch(
             # A cached program would call an earlier callback, so this one gets a name of its own.
             static = static | {"callback": callback, "name": next(_names)}
 
-    def attempt(plan: arguments.Plan) -> tuple[Result | driver.Paused, dict[str, Any]]:
+    def attempt(plan: arguments.Plan) -> tuple[Result | chunks.Paused, dict[str, Any]]:
         params, data = arguments.present(x0, args, plan)
         box = None if dynamic["bounds"] is None else bounds.parse(dynamic["bounds"], params)
         inputs = dynamic | {"x0": params, "args": data, "frozen": frozen, "bounds": box}
@@ -62,12 +63,12 @@ def launch(
         known[arguments.signature(x0, args)] = plan
         compilation.remember(_plans, id(owner), (owner, known))
     result, inputs = outcome or attempt(plan)
-    if isinstance(result, driver.Paused):
-        result = driver.resume(result, compilation.partition(inputs)[0], callback)
+    if isinstance(result, chunks.Paused):
+        result = chunks.resume(result, compilation.partition(inputs)[0], callback)
     return _with_models(result, frozen)
 
 
-def _report(callback: driver.Callback, frozen: ArrayTree, now: Progress) -> Any:
+def _report(callback: Callback, frozen: ArrayTree, now: Progress) -> Any:
     return callback(now._replace(params=models.merge(now.params, frozen)))
 
 
@@ -84,7 +85,7 @@ def run(
     has_aux: bool,
     name: int = 0,
     **options: Any,
-) -> Result | driver.Paused:
+) -> Result | chunks.Paused:
     """The traced part of a solve. ``name`` only tells programs apart."""
     _checks.floating_leaves(arguments.unwrap(x0), "x0")
     if bounds is not None:
@@ -173,7 +174,7 @@ def _probe(static: dict[str, Any], x0: ArrayTree, args: tuple[Any, ...], frozen:
         x0, args, frozen = rebuild(arrays)
         x0 = _tree.cast_like(x0, x0)
         loss = _bind(static["fun"], static["jac"], static["has_aux"], args, frozen)
-        objective = tracing.trace(loss, x0, (), None, static["has_aux"])
+        objective = tracing.trace(loss, x0, None, static["has_aux"])
         try:
             objective.gradient(x0)
         except (TypeError, ValueError, NotImplementedError) as error:

@@ -9,8 +9,8 @@ from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks
 from adgd_jax.prox._operator import Operator, check_operator
-from adgd_jax.solver import driver, gradients, launch
-from adgd_jax.solver.result import Result
+from adgd_jax.solver import chunks, driver, gradients, launch
+from adgd_jax.solver.result import Callback, Result
 
 _MOST_STEPS = 2**31 - 1
 
@@ -30,15 +30,16 @@ def minimize(
     state: Any = None,
     bounds: Any = None,
     jac: gradients.Jac = None,
-    callback: driver.Callback | None = None,
+    callback: Callback | None = None,
 ) -> Result:
     """Minimises ``fun(params, *args)`` from ``x0``, in one compiled loop.
 
     By default it succeeds when every parameter is as good as the dtype and the loss's own rounding
-    allow, in any units. A numerical failure never raises: the result has a `Status`, and the best
-    finite point. Outside ``jit``, Ctrl-C ends a long solve within about a second. Calls
-    with the same ``fun``, an equal ``method`` and the same shapes share one compilation, unless
-    something that ``fun`` holds has changed. Its globals are read once, as with ``jax.jit``.
+    allow, whatever its unit; fits with a condition number beyond 1e7 need float64. A numerical
+    failure never raises: the result has a `Status`, and the best finite point. Outside ``jit``,
+    Ctrl-C ends a long solve within about a second. Calls with the same ``fun``, an equal ``method``
+    and the same shapes share one compilation, unless something that ``fun`` holds has changed. Its
+    globals are read once, as with ``jax.jit``.
 
     It composes with ``jit``, ``vmap`` and ``grad``. Derivatives of ``params``, ``value`` and
     ``aux`` with respect to ``args`` and ``prox`` come from the optimality condition, not from the
@@ -116,7 +117,7 @@ def _method_hint(method: object) -> str:
     return f"Got a {type(method).__name__}. If that is the data, pass it as args=(...)."
 
 
-def _pause(max_steps: int, callback: driver.Callback | None) -> str:
+def _pause(max_steps: int, callback: Callback | None) -> str:
     """When the solve should return to the host. Several processes would not agree on the times."""
     if not driver.is_eager():
         return "never"
@@ -124,7 +125,7 @@ def _pause(max_steps: int, callback: driver.Callback | None) -> str:
         return "each step"
     if jax.process_count() > 1:
         return "never"
-    return "if slow" if max_steps <= driver.SHORT else "at times"
+    return "if slow" if max_steps <= chunks.SHORT else "at times"
 
 
 def sort_arguments(

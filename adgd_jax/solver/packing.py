@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from chex import ArrayTree, Numeric
 
+from adgd_jax import _sharding
 from adgd_jax.prox import _operator, _separable
 from adgd_jax.prox._operator import Operator, Rules
 
@@ -39,7 +40,7 @@ class Packing:
         self._sizes = [leaf.size for leaf in leaves]
         groups: dict[Any, list[int]] = {}
         for index, leaf in enumerate(leaves):
-            apart = leaf.size >= _LARGE or jax.typeof(leaf).sharding.mesh.size > 1
+            apart = leaf.size >= _LARGE or _sharding.is_distributed(leaf)
             groups.setdefault(index if apart else leaf.dtype.name, []).append(index)
         self._groups = list(groups.values())
         self._active = len(groups) < len(leaves)

@@ -1,6 +1,7 @@
 """What `minimize` returns."""
 
 import enum
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ class Status(enum.IntEnum):
         CONVERGED: The returned point meets the tolerance.
         MAX_STEPS: The steps ran out first.
         STALLED: No progress is possible at this precision, or the loss has levelled out.
-        NON_FINITE: The loss or its gradient was NaN or infinite, or the iterates ran off.
+        NON_FINITE: The loss or its gradient was NaN or infinite, or the iterates diverged.
         STOPPED: The callback asked to stop.
     """
 
@@ -41,16 +42,16 @@ _MESSAGES = {
         "The loss may have noise, as from an adaptive solver or short matrix products: make it "
         "more accurate, or set a tol above that noise. It may be too ill-conditioned: centre the "
         "features. Or it may have a kink, or level out as "
-        "parameters run off: see whether any is very large."
+        "parameters diverge: see whether any is very large."
     ),
     Status.NON_FINITE: (
-        "The loss or its gradient was NaN or infinite, or the iterates ran off. Check x0 and the "
+        "The loss or its gradient was NaN or infinite, or the iterates diverged. Check x0 and the "
         "data, that the loss is bounded below, and any step size that you set."
     ),
     Status.STOPPED: "The callback stopped the solve.",
 }
 _PLATEAU = (
-    "The gradient is zero on a plateau, with no minimum in sight. Parameters may have run off: "
+    "The gradient is zero on a plateau, with no minimum in sight. Parameters may have diverged: "
     "start elsewhere, bound them, or add a penalty."
 )
 
@@ -71,6 +72,9 @@ class Progress(NamedTuple):
     value: jax.Array
     residual: jax.Array
     steps: jax.Array
+
+
+Callback = Callable[[Progress], Any]
 
 
 class History(NamedTuple):

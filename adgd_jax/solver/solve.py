@@ -75,6 +75,12 @@ class Solver:
 
     def start(self, state: SolverState | optax.OptState | None, history_size: int = 0) -> Run:
         """The run before its first step. ``state`` is an earlier result's, or a method's own."""
+        return self.loop.start(*self.restore(state), history_size)
+
+    def restore(
+        self, state: SolverState | optax.OptState | None
+    ) -> tuple[optax.OptState, ArrayTree | None]:
+        """The method's first state, and the params to resume from, if any."""
         last_params = None
         opt_state = state.opt_state if isinstance(state, SolverState) else state
         if opt_state is None or self._is_of_the_other_default(opt_state):
@@ -87,8 +93,7 @@ class Solver:
                 x0 = self.loop.x0
                 last_params = _tree.where(_tree.every(jnp.equal, x0, best), last, x0)
                 last_params = self.loop.objective.project(last_params)
-        opt_state = self._hints.compact(opt_state, self._method_x0)
-        return self.loop.start(opt_state, last_params, history_size)
+        return self._hints.compact(opt_state, self._method_x0), last_params
 
     def _is_of_the_other_default(self, opt_state: optax.OptState) -> bool:
         """Whether the state is of one proximal default, and the method is the other.
@@ -120,12 +125,16 @@ class Solver:
         loop, unpack = self.loop, self._packing.unpack
         run = jax.lax.stop_gradient(run)
         point, status = loop.outcome(run)
-        last = _tree.where(jnp.isfinite(run.watch.params_norm), run.point.params, point.params)
+        newest, best, success = run.point.params, run.watch.best.params, status == Status.CONVERGED
+        # XLA would compile a `where` anew for each leaf that is unpacked from it, but not a switch.
+        cases = [lambda: (best, best), lambda: (best, newest), lambda: (newest, newest)]
+        case = jnp.where(success, 2, jnp.isfinite(run.watch.params_norm))
+        params, last = jax.lax.switch(case, cases)
         opt_state = self._hints.expand(run.opt_state, self.state_shapes)
         if loop.bar is not None:
             loop.bar.close(run.steps, loop.max_steps, point.value, point.residual)
 
-        point, success = unpack(point), status == Status.CONVERGED
+        point = unpack(point._replace(params=params))
         params, value = implicit.attach(problem, point, success)
         return Result(
             params=params,

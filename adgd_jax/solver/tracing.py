@@ -16,10 +16,10 @@ Pure = Callable[[ArrayTree, Any], Any]
 
 
 def trace(
-    fun: Callable[..., Any], params: ArrayTree, args: tuple[Any, ...], prox: Any, has_aux: bool
+    fun: Callable[[ArrayTree], Any], params: ArrayTree, prox: Any, has_aux: bool
 ) -> Objective:
     """Runs the user's Python once, checks what it returns, and lifts out the arrays it reads."""
-    pure, data = lift(lambda params: loss_and_aux(fun(params, *args), has_aux), params, "fun")
+    pure, data = lift(lambda params: loss_and_aux(fun(params), has_aux), params, "fun")
     return Objective(pure, data, prox)
 
 

@@ -162,6 +162,7 @@ def test_failures_are_reported_and_exceptions_come_out_unchanged():
     ("arguments", "message"),
     [
         ({"constraints": {"type": "eq", "fun": np.sum}}, "no constraints"),
+        ({"bounds": [(np.inf, np.inf)] * 3}, "leave no value"),
         ({"bounds": [(0, 1)] * 2}, "each of the 3"),
         ({"bounds": [(0, 1), (2, 1), (0, 1)]}, r"x\[1\]"),
         ({"fun": np.square}, "sum of their squares"),

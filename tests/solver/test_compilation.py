@@ -13,6 +13,7 @@ import pytest
 import adgd_jax
 from adgd_jax import minimize
 from adgd_jax.solver import compilation
+from adgd_jax.solver.fingerprint import Fingerprint
 from tests.registry import each
 
 
@@ -109,3 +110,19 @@ def test_old_programs_are_freed():
         compilation.call(program, {"fun": throwaway()}, {"x": 1.0})
     gc.collect()
     assert watched() is None
+
+
+def test_a_method_that_is_passed_again_is_not_examined_again(monkeypatch):
+    method, seen, key = adgd_jax.osgm_lbfgs(), [], Fingerprint.key
+
+    def call():
+        return compilation.call(_identity, {"method": method}, {"x": 1.0})
+
+    call()
+    monkeypatch.setattr(Fingerprint, "key", lambda *args: seen.append(args) or key(*args))
+    assert call() == 1
+    assert not seen
+
+
+def _identity(*, method, x):
+    return x

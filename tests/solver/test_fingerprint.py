@@ -25,7 +25,7 @@ def read(fun, *args):
 
 
 def _evaluate(*, fun, x, args):
-    return tracing.trace(fun, x, args, None, False).loss(x)
+    return tracing.trace(lambda x: fun(x, *args), x, None, False).loss(x)
 
 
 class Model:

@@ -15,6 +15,7 @@ from jax.sharding import AxisType
 
 import adgd_jax
 from adgd_jax import minimize, prox
+from adgd_jax.solver import chunks
 from tests.registry import each
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -57,6 +58,25 @@ def test_sharded_steps_match_one_device_and_keep_the_sharding(factory, kind):
     for path, leaf in jax.tree.leaves_with_path((result.params, result.state, initial)):
         if jax.tree_util.keystr(path).endswith("['w']") and leaf.ndim:  # Not a leaf's own rate.
             assert leaf.addressable_shards[0].data.size == leaf.size // 2, path
+
+
+@meshes
+def test_a_solve_in_chunks_is_sharded_from_its_start(kind, monkeypatch):
+    starts, resume = [], chunks.resume
+
+    def watched(paused, *rest):
+        for path, leaf in jax.tree.leaves_with_path(paused.run):
+            if jax.tree_util.keystr(path).endswith("['w']"):
+                starts.append(leaf.addressable_shards[0].data.size / leaf.size)
+        return resume(paused, *rest)
+
+    def solve(x0, args):
+        return minimize(loss, x0, args=args, tol=0.0, callback=lambda now: now.steps == 6)
+
+    monkeypatch.setattr(chunks, "resume", watched)
+    result, expected = both_sharded(kind, solve), on_one_device(adgd_jax.osgm_lbfgs)
+    assert set(starts) == {0.5}
+    chex.assert_trees_all_close(jax.device_get(result.params), expected.params, rtol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -152,7 +152,7 @@ def test_a_minimiser_need_not_be_unique_and_a_saddle_is_left(solve, name, x0, le
 def test_a_loss_that_levels_out_is_no_success(solve, name, x0):
     result = solve(name, x0)
     assert result.status in (Status.STALLED, Status.MAX_STEPS)
-    assert result.status == Status.MAX_STEPS or "run off" in result.message
+    assert result.status == Status.MAX_STEPS or "diverge" in result.message
 
 
 def test_a_start_far_out_on_a_plateau_finds_the_way_back(solve):
