@@ -1,5 +1,6 @@
 """JAX's settings for the tests and the doctests."""
 
+import gc
 import os
 
 import jax
@@ -10,7 +11,11 @@ import jax
 QUICK_COMPILATION = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):
     QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
+    QUICK_COMPILATION += " --xla_cpu_parallel_codegen_split_count=1"
 os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
+
+# Tracing makes many small objects, and JAX's caches keep them, so collecting often only costs time.
+gc.set_threshold(100_000)
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -80,11 +80,11 @@ class _DenseLayer(nnx.Module):
         return jnp.concatenate([x, self.grow(self.narrow(x))], axis=-1)
 
 
-def densenet121(rngs: nnx.Rngs) -> nnx.Sequential:
+def densenet121(rngs: nnx.Rngs, depths: tuple[int, ...] = (6, 12, 24, 16)) -> nnx.Sequential:
     """DenseNet-121 (Huang et al., 2017) for 32×32 images: a 3×3 stem and no pooling after it."""
     growth, channels = 32, 64
     layers: list[Callable[..., jax.Array]] = [_conv(3, channels, 3, rngs)]
-    for block, depth in enumerate((6, 12, 24, 16)):
+    for block, depth in enumerate(depths):
         if block:
             layers.append(_preactivated(channels, channels // 2, 1, rngs))
             layers.append(lambda x: nnx.avg_pool(x, (2, 2), (2, 2)))

@@ -1,4 +1,5 @@
 import csv
+import functools
 import json
 import shutil
 
@@ -21,14 +22,17 @@ def one_device(monkeypatch):
 
 
 # The counts are those of the PyTorch networks that the paper trained.
-@pytest.mark.parametrize(
-    ("model", "count", "name"),
-    [("resnet18", 11_173_962, "adsgd-1-0.02"), ("densenet121", 6_956_298, "sgd")],
-)
-def test_a_large_model_has_its_size_and_takes_real_steps(one_device, tmp_path, model, count, name):
+@pytest.mark.parametrize(("model", "count"), [("resnet18", 11_173_962), ("densenet121", 6_956_298)])
+def test_a_large_model_has_its_size(one_device, tmp_path, model, count):
+    assert Trainer(model, data.generated(2), 2, tmp_path, np.inf).parameter_count == count
+
+
+@pytest.mark.parametrize(("model", "name"), [("resnet18", "adsgd-1-0.02"), ("densenet121", "sgd")])
+def test_a_large_model_takes_real_steps(one_device, tmp_path, monkeypatch, model, name):
+    shallow = functools.partial(models.densenet121, depths=(2, 2, 2, 2))  # Much quicker to compile.
+    monkeypatch.setitem(models.MODELS, "densenet121", shallow)
     images, contender = data.generated(2), CONTENDERS[name]
     trainer = Trainer(model, images, 2, tmp_path, np.inf)
-    assert trainer.parameter_count == count
 
     state, losses = trainer.init(contender, seed=0), []
     before = jax.tree.map(np.array, (state.params, state.stats))

@@ -157,6 +157,8 @@ def test_any_first_step_reaches_the_precision_of_the_params(factory, dtype, star
         jnp.full(3, start, dtype),
         factory,
         {name or "init_step_size": [1e-10, 1e-6, 1e-2, 1e2]},
+        # The default stop is slow to compile, so in half precision it is tried with one method.
+        tol=None if dtype == "float32" or factory is adgd_jax.osgm_lbfgs else 0.0,
     ).results
     assert np.all(np.isin(runs.status, [Status.CONVERGED, Status.STALLED]))
     assert np.abs(np.asarray(runs.params, float) - goal).max() <= 8 * jnp.finfo(dtype).eps * goal

@@ -155,9 +155,9 @@ def test_the_nuclear_norm_thresholds_singular_values():
 @both
 @pytest.mark.parametrize("first", [None, 1e-20, 1e20])
 def test_a_linear_loss_on_a_box_ends_on_its_face(factory, first):
-    method = factory(prox.box(-1.0, 1.0), first)
+    fun, method = lambda x: -x[0], factory(prox.box(-1.0, 1.0), first)
     for start in (1.0, 0.0, 0.3, 9.0):
-        result = minimize(lambda x: -x[0], jnp.array([start, 0.0]), method)
+        result = minimize(fun, jnp.array([start, 0.0]), method)
         assert (result.status, result.residual) == (Status.CONVERGED, 0)
         np.testing.assert_array_equal(result.params, [1, 0])
 
