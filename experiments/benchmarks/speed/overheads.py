@@ -26,7 +26,10 @@ def updater(method: optax.GradientTransformation, size: int) -> Call:
         updates, state = method.update(grad, carry[1], carry[0])
         return optax.apply_updates(carry[0], updates), state
 
-    params, *grads = jax.random.normal(jax.random.key(0), (3, size), "float32")
+    params, grad = jax.random.normal(jax.random.key(0), (2, size), "float32")
+    # These keep AdGD's step about steady. Unrelated gradients would shrink it to nothing, and an
+    # update after a step that moved nothing takes two more passes.
+    grads = [grad, 1.6 * grad]
     carry = params, method.init(params)
 
     def call() -> Any:
