@@ -10,14 +10,15 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from adgd_jax import _sharding
 from adgd_jax.solver import tracing
 
 T = TypeVar("T")
 
-# Enough runs to outweigh the cost of launching a kernel, and to keep a product of matrices fast.
-_RUNS_PER_CORE = 32
+# Enough runs to outweigh the cost of launching a kernel.
+_RUNS_PER_CORE = 16
 # With fewer groups than this, little waiting is saved.
 _FEWEST_GROUPS = 4
 
@@ -25,38 +26,43 @@ _FEWEST_GROUPS = 4
 def when_vmapped(solve: Callable[[], T]) -> T:
     """``solve()``, in groups if what it closes over is batched. It has no derivative."""
     jitted = jax.jit(solve)
-    if jitted.trace().jaxpr.effects:  # Callbacks and collectives must see the batch as it is.
+    traced = jitted.trace()
+    if traced.jaxpr.effects:  # Side effects and collectives must see the batch as it is.
         return jitted()
     pure, inputs = tracing.hoist(jitted)
-    grouped = jax.custom_batching.custom_vmap(pure)
+    grouped, state_size = jax.custom_batching.custom_vmap(pure), optax.tree.size(traced.out_info)
 
     @grouped.def_vmap
-    def _(size: int, batched: list[list[bool]], inputs: list[jax.Array]) -> tuple[T, Any]:
-        result = _map(pure, size, batched[0], inputs)
+    def _(size: int, in_batched: list[list[bool]], inputs: list[jax.Array]) -> tuple[T, Any]:
+        (batched,) = in_batched
+        together = jax.vmap(pure, ([0 if own else None for own in batched],))
+        count = _group_count(size, batched, inputs, state_size)
+
+        def in_turn(inputs: list[jax.Array]) -> T:
+            def solve_group(runs: jax.Array) -> T:
+                # Clipping repeats the last run, to fill the last groups.
+                pairs = zip(inputs, batched, strict=True)
+                return together([x.at[runs].get(mode="clip") if own else x for x, own in pairs])
+
+            runs = jnp.arange(size + -size % count).reshape(count, -1)
+            results = jax.lax.map(solve_group, runs)
+            return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:size], results)
+
+        if count < _FEWEST_GROUPS:
+            result = together(inputs)
+        else:
+            result = jax.lax.platform_dependent(inputs, cpu=in_turn, default=together)
         return result, jax.tree.map(lambda _: True, result)
 
     return grouped(jax.lax.stop_gradient(inputs))
 
 
-def _map(
-    solve: Callable[[list[jax.Array]], T], size: int, batched: list[bool], inputs: list[jax.Array]
-) -> T:
-    """``solve`` for each of ``size`` runs, which lie along the first axis of a batched input."""
-    together = jax.vmap(solve, ([0 if own else None for own in batched],))
-    if jax.export.is_symbolic_dim(size) or _sharding.is_distributed(inputs):
-        return together(inputs)
-    count = size // (_RUNS_PER_CORE * (os.cpu_count() or 1))
-    if count < _FEWEST_GROUPS:
-        return together(inputs)
-    width = -(-size // count)
-
-    def in_turn(inputs: list[jax.Array]) -> T:
-        def solve_group(runs: jax.Array) -> T:
-            pairs = zip(inputs, batched, strict=True)
-            return together([x.at[runs].get(mode="clip") if own else x for x, own in pairs])
-
-        # The last run is repeated to fill the last group.
-        groups = jax.lax.map(solve_group, jnp.arange(count * width).reshape(count, width))
-        return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:size], groups)
-
-    return jax.lax.platform_dependent(inputs, cpu=in_turn, default=together)
+def _group_count(size: int, batched: list[bool], inputs: list[jax.Array], state_size: int) -> int:
+    """How many groups to make of ``size`` runs, each with a state of ``state_size`` entries."""
+    entries = sum(x.size for x in inputs)
+    if jax.export.is_symbolic_dim(entries + state_size) or _sharding.is_distributed(inputs):
+        return 1
+    own = sum(x.size // max(size, 1) for x, own in zip(inputs, batched, strict=True) if own)
+    # Every group reads all the data that the runs share, so it should have as much of its own.
+    for_shared_data = (entries - size * own) // (own + state_size)
+    return size // max(_RUNS_PER_CORE * (os.cpu_count() or 1), for_shared_data)

@@ -54,11 +54,20 @@ def test_each_run_keeps_its_own_limit_and_counts():
 
 
 @pytest.mark.parametrize(
-    ("platform", "runs", "loops"), [("cpu", RUNS, 2), ("cpu", 64, 1), ("cuda", RUNS, 1)]
+    ("platform", "runs", "loops"), [("cpu", RUNS, 2), ("cpu", 32, 1), ("cuda", RUNS, 1)]
 )
 def test_only_a_large_batch_on_a_cpu_has_a_loop_over_groups(platform, runs, loops):
     exported = jax.export.export(jax.jit(jax.vmap(nearest)), platforms=[platform])(TARGETS[:runs])
     assert exported.mlir_module().count("stablehlo.while") == loops
+
+
+def test_a_batch_that_shares_a_large_matrix_stays_whole():
+    def solve(target, matrix):
+        fun = lambda x: jnp.sum((matrix @ x - target[0]) ** 2)  # noqa: E731
+        return minimize(fun, jnp.zeros(2), adgd_jax.adgd(), tol=1e-5)
+
+    lowered = jax.jit(jax.vmap(solve, (0, None))).lower(TARGETS, np.ones((10_000, 2), "float32"))
+    assert lowered.as_text().count("stablehlo.while") == 1
 
 
 def test_groups_compose_with_derivatives_and_with_another_vmap():
