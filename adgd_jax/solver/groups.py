@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from adgd_jax import _sharding
 from adgd_jax.solver import tracing
@@ -30,7 +29,8 @@ def when_vmapped(solve: Callable[[], T]) -> T:
     if traced.jaxpr.effects:  # Side effects and collectives must see the batch as it is.
         return jitted()
     pure, inputs = tracing.hoist(jitted)
-    grouped, state_size = jax.custom_batching.custom_vmap(pure), optax.tree.size(traced.out_info)
+    state_size = sum(leaf.size for leaf in jax.tree.leaves(traced.out_info))
+    grouped = jax.custom_batching.custom_vmap(pure)
 
     @grouped.def_vmap
     def _(size: int, in_batched: list[list[bool]], inputs: list[jax.Array]) -> tuple[T, Any]:
