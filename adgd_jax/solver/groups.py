@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 
 from adgd_jax import _sharding
@@ -26,7 +27,7 @@ def when_vmapped(solve: Callable[[], T]) -> T:
     """``solve()``, in groups if what it closes over is batched. It has no derivative."""
     jitted = jax.jit(solve)
     traced = jitted.trace()
-    if traced.jaxpr.effects:  # Side effects and collectives must see the batch as it is.
+    if _needs_whole_batch(traced.jaxpr.jaxpr):
         return jitted()
     pure, inputs = tracing.hoist(jitted)
     state_size = sum(leaf.size for leaf in jax.tree.leaves(traced.out_info))
@@ -55,6 +56,24 @@ def when_vmapped(solve: Callable[[], T]) -> T:
         return result, jax.tree.map(lambda _: True, result)
 
     return grouped(jax.lax.stop_gradient(inputs))
+
+
+def _needs_whole_batch(jaxpr: jax.extend.core.Jaxpr) -> bool:
+    """Whether a run may depend on the others: by a side effect, a collective or its random numbers.
+
+    Under ``vmap``, keys other than Threefry's draw the numbers of all runs from the first key.
+    """
+
+    def draws_for_the_batch(equation: jax.extend.core.JaxprEqn) -> bool:
+        dtypes = {str(getattr(v.aval, "dtype", "")) for v in equation.invars} - {"key<fry>"}
+        is_key = (dtype.startswith("key<") for dtype in dtypes)
+        return any(is_key) or equation.primitive.name == "rng_bit_generator"
+
+    return (
+        bool(jaxpr.effects)
+        or any(map(draws_for_the_batch, jaxpr.eqns))
+        or any(map(_needs_whole_batch, jax.extend.core.subjaxprs(jaxpr)))
+    )
 
 
 def _group_count(size: int, batched: list[bool], inputs: list[jax.Array], state_size: int) -> int:

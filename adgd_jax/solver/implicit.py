@@ -49,8 +49,22 @@ def _solution_jvp(fun: Callable[..., Any], primals: Any, tangents: Any) -> Any:
         return root, (objective.loss(root) + prox.penalty(root)).astype(point.value.dtype)
 
     _, derivative = jax.jvp(outputs, (data, prox), tangents[:2])
-    trust = jnp.where(success, 1, jnp.nan)
-    return (params, value), jax.tree.map(lambda d: d * trust.astype(d.dtype), derivative)
+    return (params, value), jax.tree.map(functools.partial(_nan_unless, success), derivative)
+
+
+def _nan_unless(success: jax.Array, tangent: jax.Array) -> jax.Array:
+    """``tangent``, or NaN after a failure. But in reverse mode, a zero cotangent stays zero.
+
+    So a failed fit that is masked out does not spoil the gradient of its batch. A linear solve is
+    the one operation whose transpose can be given, and that works under ``vmap``.
+    """
+    factor = jnp.where(success, 1, jnp.nan).astype(tangent.dtype)
+    return jax.lax.custom_linear_solve(
+        lambda x: x,
+        tangent,
+        solve=lambda _, x: x * factor,
+        transpose_solve=lambda _, x: jnp.where(x == 0, x, x * factor),
+    )
 
 
 def _root(objective: Objective, params: ArrayTree) -> ArrayTree:

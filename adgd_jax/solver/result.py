@@ -46,7 +46,7 @@ _MESSAGES = {
     ),
     Status.NON_FINITE: (
         "The loss or its gradient was NaN or infinite, or the iterates diverged. Check x0 and the "
-        "data, that the loss is bounded below, and any step size that you set."
+        "data, that no bounds cross, that the loss is bounded below, and any step size you set."
     ),
     Status.STOPPED: "The callback stopped the solve.",
 }
@@ -150,17 +150,21 @@ class Result(NamedTuple):
 
     @property
     def message(self) -> str:
-        """The status in words, with what to try next. For a batch, the count of each status."""
+        """The status in words, with what to try next. For a batch, it counts each status too."""
         if not is_readable(self):
             raise ValueError("A traced result has no message. Read it outside jit, vmap and grad.")
-        if np.ndim(self.status):
-            return repr(self)
         leaves = jax.tree.leaves(self.state.best_params)
-        return describe(
-            Status(int(self.status)),
-            on_plateau=float(self.residual) == 0,
-            below_float64=any(jnp.finfo(leaf.dtype).bits < 64 for leaf in leaves),
-        )
+        below_float64 = any(jnp.finfo(leaf.dtype).bits < 64 for leaf in leaves)
+        codes, flat = np.asarray(self.status), np.asarray(self.residual) == 0
+
+        def in_words(status: Status) -> str:
+            on_plateau = bool(np.all(flat[codes == status]))
+            return describe(status, on_plateau=on_plateau, below_float64=below_float64)
+
+        if not codes.ndim:
+            return in_words(Status(int(codes)))
+        failures = [s for s in Status if s != Status.CONVERGED and np.any(codes == s)]
+        return "\n".join([repr(self), *(f"{s.name}: {in_words(s)}" for s in failures)])
 
     def __repr__(self) -> str:
         if not is_readable(self):
@@ -168,7 +172,8 @@ class Result(NamedTuple):
         codes = np.asarray(self.status)
         if codes.ndim:
             counts = [(np.sum(codes == status), status.name) for status in Status]
-            return f"{codes.size} solves: " + ", ".join(f"{n} {name}" for n, name in counts if n)
+            summary = ", ".join(f"{n} {name}" for n, name in counts if n)
+            return f"{codes.size} solves: {summary}" if summary else "0 solves"
         status = Status(int(codes))
         tolerance = f" (tolerance {float(self.tol):.2e})" if self.tol > 0 else ""
         lines = [

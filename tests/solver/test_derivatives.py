@@ -140,3 +140,16 @@ def test_memory_does_not_grow_with_the_steps_and_a_plain_solve_has_no_linear_sys
     assert len(sizes) == 1
     assert "gesdd" in long.as_text()
     assert "gesdd" not in lowered(lambda f: f, 100).as_text()
+
+
+@pytest.mark.parametrize("derivative", [jax.jacrev, jax.jacfwd])
+def test_a_failed_fit_spoils_only_what_depends_on_it(derivative):
+    def totals(slope):
+        def fit(curvature):  # Its minimiser is slope / (2 * curvature), if it has one.
+            return minimize(lambda w: curvature * w * w - slope * w, 0.0, tol=1e-5, max_steps=9)
+
+        fits = jax.vmap(fit)(jnp.array([1.0, 0.0, 0.25]))
+        masked = [jnp.sum(jnp.where(fits.success, x, 0)) for x in (fits.params, fits.value)]
+        return jnp.stack([*masked, jnp.sum(fits.params), jnp.sum(fits.value)])
+
+    np.testing.assert_allclose(derivative(totals)(1.0), [2.5, -2.5, np.nan, np.nan], rtol=1e-4)

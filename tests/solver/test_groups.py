@@ -87,6 +87,17 @@ def test_a_loss_may_use_the_name_of_the_vmapped_axis():
     np.testing.assert_allclose(params, np.broadcast_to(TARGETS.mean(0), params.shape), atol=1e-5)
 
 
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg", "unsafe_rbg"])
+def test_random_numbers_in_the_loss_are_those_of_the_whole_batch(impl):
+    def solve(key):
+        fun = lambda x: jnp.sum((x - jax.random.normal(key, (2,))) ** 2)  # noqa: E731
+        return minimize(fun, jnp.zeros(2), adgd_jax.adgd(), tol=1e-5).params
+
+    keys = jax.random.split(jax.random.key(0, impl=impl), RUNS)
+    expected = jax.vmap(lambda key: jax.random.normal(key, (2,)))(keys)
+    np.testing.assert_allclose(jax.vmap(solve)(keys), expected, atol=1e-5)
+
+
 def test_a_batch_that_is_spread_over_devices_stays_so():
     with jax.set_mesh(jax.make_mesh((4,), ("runs",), (AxisType.Auto,))):
         params = jax.jit(jax.vmap(nearest))(jax.device_put(TARGETS, jax.P("runs"))).params

@@ -201,6 +201,7 @@ def test_under_jit_and_vmap_each_solve_is_its_own():
     np.testing.assert_allclose(batch.params[:, 0], [0, 5, 0], atol=1e-5)
     assert batch.steps[0] == batch.steps[2] == 0 < batch.steps[1]
     assert str(batch) == "3 solves: 2 CONVERGED, 1 NON_FINITE"
+    assert batch.message.splitlines()[1].startswith("NON_FINITE: The loss or its gradient was NaN")
 
 
 def test_the_summary_says_what_happened_and_what_to_try():
