@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any, NoReturn
 
 import jax
+import jax.extend.core
 import numpy as np
 
 from adgd_jax.solver.fingerprint import Fingerprint
@@ -71,25 +72,26 @@ def narrow(array: np.ndarray | np.generic) -> Any:
         return OutOfRange(dtype)
 
 
-def check_constants(closed: Any, sources: Any) -> None:
-    """Checks that a traced loss holds no wrapped copy of integers that ``sources`` can reach.
+def wrapped_dtype(closed: Any, sources: Any) -> np.dtype | None:
+    """The dtype of a wrapped copy, if a traced loss holds one, of integers that ``sources`` reach.
 
     Those within a DataFrame or a dataclass reach the loss as NumPy's, and it may shift them before
     JAX sees them. So the fault shows only in the constants of its jaxpr, ``closed``.
     """
     if _has_x64():
-        return
+        return None
     walk = Fingerprint()
     try:
         walk.key(sources)
     except RecursionError:
-        return
+        return None
     for _, source in walk.visited.values():
         is_integer = isinstance(source, np.ndarray | np.generic) and source.dtype.kind in "iu"
         if is_integer and isinstance(found := narrow(source), OutOfRange):
             narrowed = np.asarray(source).astype(found.dtype)
             if _contains_wrapped(closed, narrowed, narrowed[narrowed != source]):
-                raise error("An array that fun reads", found.dtype)
+                return found.dtype
+    return None
 
 
 def _has_x64() -> bool:
@@ -97,13 +99,22 @@ def _has_x64() -> bool:
 
 
 def _contains_wrapped(closed: Any, narrowed: np.ndarray, wrapped: np.ndarray) -> bool:
-    for constant in closed.consts:
+    for constant in _constants(closed):
         if isinstance(constant, np.ndarray) and constant.dtype == narrowed.dtype:
             is_copy = np.isin(constant, narrowed).all()
             if is_copy and np.isin(constant, wrapped[wrapped != 0]).any():
                 return True
     distinctive = wrapped[np.abs(wrapped.astype(float)) >= _MIN_WRAPPED_LITERAL].astype(np.float32)
     return bool(np.isin(np.fromiter(_literals(closed.jaxpr), np.float32), distinctive).any())
+
+
+def _constants(jaxpr: Any) -> Iterable[Any]:
+    """The constants of a jaxpr, and of those within it, such as a jitted function's."""
+    yield from getattr(jaxpr, "consts", ())
+    for param in (param for equation in jaxpr.eqns for param in equation.params.values()):
+        for inner in param if isinstance(param, tuple) else (param,):
+            if isinstance(inner, jax.extend.core.Jaxpr | jax.extend.core.ClosedJaxpr):
+                yield from _constants(inner)
 
 
 def _literals(jaxpr: Any) -> Iterable[float]:

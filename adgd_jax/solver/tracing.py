@@ -1,5 +1,6 @@
 """Traces the user's loss once, into a pure function and the arrays that it reads."""
 
+import gc
 from collections.abc import Callable
 from typing import Any
 
@@ -45,7 +46,12 @@ def lift(
     """Traces ``function(params)``, called ``name`` in errors, and lifts out the arrays it reads."""
     with mistakes.explained(name), compilation.fresh_traces():
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(params)
-    ranges.check_constants(closed, function)
+    if (dtype := ranges.wrapped_dtype(closed, function)) is not None:
+        # While the wrapped copy lives, JAX uses it for that array, even once x64 is enabled.
+        del closed
+        jax.clear_caches()
+        gc.collect()
+        raise ranges.error("An array that fun reads", dtype)
     pure = _without_constants(closed, shapes)
     # The program may be lowered again after the user has written to these arrays.
     data = [np.array(x) if isinstance(x, np.ndarray) else x for x in closed.consts]

@@ -119,8 +119,16 @@ def test_the_error_names_what_does_not_fit():
         solve(distance, np.array([1e60]), 0.0)
 
 
-def test_they_fit_in_64_bits(x64):
-    assert solve(distance, np.zeros(2), TIMES).tolist() == TIMES.tolist()
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, jax.checkpoint])
+def test_enabling_64_bits_mends_the_error(wrap):
+    times = TIMES.copy()
+    fun = wrap(lambda x: distance(x, times))
+    with pytest.raises(OverflowError) as kept:  # A notebook keeps the last error too.
+        solve(fun, np.zeros(2))
+    assert "jax_enable_x64" in str(kept.value)
+    with jax.enable_x64():
+        assert solve(fun, np.zeros(2)).tolist() == TIMES.tolist()
+        assert solve(distance, np.zeros(2), times).tolist() == TIMES.tolist()
 
 
 def looped(x):
