@@ -10,7 +10,9 @@ from adgd_jax import _tree
 
 # Below this many entries, a product written as a sum runs about as fast and compiles much faster.
 _SMALL = 2**12
-# Below this many, it is as cheap to write all rows as one.
+# XLA splits a sum over a longer row into three kernels, which a product beats on both counts.
+_SHORT_ROW = 32
+# Below this many entries, it is as cheap to write all rows as one.
 _TINY = 2**9
 
 
@@ -38,7 +40,7 @@ def project(rows: ArrayTree, vector: ArrayTree) -> jax.Array:
 
     def of_leaf(matrix: jax.Array, x: jax.Array) -> jax.Array:
         x = jnp.conj(x).astype(matrix.dtype)
-        if matrix.size < _SMALL:
+        if matrix.size < _SMALL and x.size <= _SHORT_ROW:
             return jnp.sum(matrix * x[None], axis=range(1, matrix.ndim)).real
         return jnp.tensordot(matrix, x, x.ndim, **_contraction(matrix)).real
 

@@ -58,6 +58,8 @@ def from_units(params: ArrayTree, grad: ArrayTree) -> ArrayTree:
 
 def squared_norms(diagonal: ArrayTree, s: ArrayTree, y: ArrayTree) -> tuple[jax.Array, jax.Array]:
     """⟨s, D⁻¹s⟩ and ⟨y, Dy⟩, with 1 in place of zero."""
+    # XLA would turn a division by exp(u) into a second exponential, which it cannot vectorise here.
+    diagonal = jax.lax.optimization_barrier(diagonal)
     over, under = _tree.vdots(
         (s, _tree.apply(jnp.divide, s, diagonal)), (y, _tree.apply(jnp.multiply, y, diagonal))
     )
