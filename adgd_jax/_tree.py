@@ -5,7 +5,7 @@ underflow where the norm itself is representable, and derivatives stay finite at
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -17,6 +17,8 @@ Record = TypeVar("Record", bound=NamedTuple)
 
 # From this many entries on, a running sum is slower than a pairwise one, and loses too many digits.
 _PAIRWISE = 2**12
+# Up to this many terms cost less to repeat than a kernel of their own.
+_FEW_LEAVES = 4
 
 
 def dtype_of(leaf: Any) -> jnp.dtype:
@@ -110,7 +112,7 @@ def where(condition: bool | jax.Array, a: ArrayTree, b: ArrayTree) -> ArrayTree:
 def every(predicate: Callable[..., jax.Array], *trees: ArrayTree) -> jax.Array:
     """Whether ``predicate`` holds at every entry."""
     leaves = jax.tree.leaves(jax.tree.map(predicate, *trees))
-    return functools.reduce(jnp.logical_and, map(jnp.all, leaves), jnp.asarray(True))
+    return _combine(jnp.logical_and, list(map(jnp.all, leaves)) or [jnp.asarray(True)])
 
 
 def all_finite(tree: ArrayTree) -> jax.Array:
@@ -121,7 +123,7 @@ def all_finite(tree: ArrayTree) -> jax.Array:
     for leaf in jax.tree.leaves(tree):
         non_finite = (~jnp.isfinite(leaf)).astype("float32")
         by_type.setdefault(jax.typeof(non_finite), []).append(non_finite)
-    return jnp.asarray(sum(sum(_sums(tuple(group))) for group in by_type.values()) == 0)
+    return add_leaves([_sums(tuple(group)) for group in by_type.values()]) == 0
 
 
 def vdot(a: ArrayTree, b: ArrayTree) -> jax.Array:
@@ -132,20 +134,32 @@ def vdot(a: ArrayTree, b: ArrayTree) -> jax.Array:
 def add_leaves(tree: ArrayTree) -> jax.Array:
     """The sum of the leaves, which have one shape; zero if there are none."""
     terms = jax.tree.leaves(tree)
-    return functools.reduce(jnp.add, terms) if terms else jnp.zeros((), jnp.float32)
+    return _combine(jnp.add, terms) if terms else jnp.zeros((), jnp.float32)
+
+
+def _combine(operation: Any, terms: Sequence[jax.Array]) -> jax.Array:
+    """Reduces a term from each leaf to one, with a binary ufunc.
+
+    XLA would copy a chain of operations into every kernel that uses its result. With a kernel for
+    each leaf, the time to compile would then grow as the square of their number. The barrier keeps
+    it from turning the reduction into such a chain.
+    """
+    if len(terms) <= _FEW_LEAVES:
+        return functools.reduce(operation, terms)
+    return operation.reduce(jax.lax.optimization_barrier(jnp.stack(terms)))
 
 
 def largest(tree: ArrayTree, at_least: float = 0) -> jax.Array:
     """The largest entry of a real tree."""
     tops = [jnp.max(x, initial=at_least) for x in jax.tree.leaves(tree)]
-    return functools.reduce(jnp.maximum, tops) if tops else jnp.float32(at_least)
+    return _combine(jnp.maximum, tops) if tops else jnp.float32(at_least)
 
 
 def vdots(*pairs: tuple[ArrayTree, ArrayTree]) -> tuple[jax.Array, ...]:
     """The `vdot` of each of several pairs of like trees, in one pass over each small leaf."""
     products = [apply(lambda x, y: jnp.real(jnp.conj(x) * y), a, b) for a, b in pairs]
     by_leaf = map(_sums, zip(*map(jax.tree.leaves, products), strict=True))
-    totals = tuple(functools.reduce(jnp.add, terms) for terms in zip(*by_leaf, strict=True))
+    totals = tuple(_combine(jnp.add, terms) for terms in zip(*by_leaf, strict=True))
     return totals or (jnp.zeros((), jnp.float32),) * len(pairs)
 
 

@@ -28,3 +28,13 @@ def test_the_derivative_of_a_norm_is_the_unit_vector_or_zero(length):
     for size in [1e-25, 1.0, 1e25]:
         np.testing.assert_allclose(derivative(jnp.full(length, size)), length**-0.5, rtol=1e-4)
     np.testing.assert_array_equal(derivative(jnp.zeros(length)), 0)
+
+
+def test_the_program_grows_in_proportion_to_the_leaves():
+    def instructions(count):
+        tree = [np.ones(i + 2, np.float32) for i in range(count)]
+        scaled = jax.jit(lambda tree: _tree.scale(_tree.vdot(tree, tree), tree))
+        np.testing.assert_array_equal(scaled(tree)[0], sum(x.size for x in tree))
+        return scaled.lower(tree).compile().as_text().count(" = ")
+
+    assert instructions(24) < 4.4 * instructions(6)

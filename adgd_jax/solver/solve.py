@@ -6,6 +6,7 @@ import optax
 from chex import ArrayTree
 
 from adgd_jax import _tree
+from adgd_jax._packing import Packing
 from adgd_jax.methods._shared._transformation import Transformation
 from adgd_jax.methods.adproxgd import AdProxGDAccelState, adproxgd_accel
 from adgd_jax.methods.osgm_lbfgs import OSGMLBFGSState, osgm_lbfgs
@@ -14,7 +15,6 @@ from adgd_jax.prox._operator import Operator
 from adgd_jax.solver import implicit, introspect, stepper, watch
 from adgd_jax.solver.loop import Loop, Run
 from adgd_jax.solver.objective import Objective
-from adgd_jax.solver.packing import Packing
 from adgd_jax.solver.progress import ProgressBar
 from adgd_jax.solver.result import Progress, Result, SolverState, Status
 

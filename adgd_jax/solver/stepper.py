@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import optax
 from chex import ArrayTree
 
+from adgd_jax._packing import Packing
 from adgd_jax.methods._shared._transformation import Stages
 from adgd_jax.solver import introspect
 from adgd_jax.solver.objective import Iterate, Objective
-from adgd_jax.solver.packing import Packing
 
 
 class Stepper(NamedTuple):

@@ -8,6 +8,8 @@ from chex import ArrayTree
 
 from adgd_jax.prox._operator import Operator
 
+Update = Callable[..., tuple[ArrayTree, optax.OptState]]
+
 
 class Stages(NamedTuple):
     """An ``update`` in two parts, which both take its arguments.
@@ -21,7 +23,7 @@ class Stages(NamedTuple):
     """
 
     prepare: Callable[..., optax.OptState]
-    step: Callable[..., tuple[ArrayTree, optax.OptState]]
+    step: Update
 
 
 def _unchanged(state: optax.OptState, _: ArrayTree) -> optax.OptState:
@@ -47,11 +49,7 @@ class Transformation(optax.GradientTransformationExtraArgs):
     stages: Stages | None = None
 
 
-def make(
-    init: optax.TransformInitFn,
-    update: Callable[..., tuple[ArrayTree, optax.OptState]],
-    **hints: object,
-) -> Transformation:
+def make(init: optax.TransformInitFn, update: Update, **hints: object) -> Transformation:
     """A `Transformation`. It is packable unless ``hints`` say otherwise."""
     method = Transformation(init, update)
     for name, hint in {"packable": True, **hints}.items():
@@ -59,8 +57,8 @@ def make(
     return method
 
 
-def from_stages(init: optax.TransformInitFn, stages: Stages, **hints: object) -> Transformation:
-    """As `make`, with an ``update`` that runs both ``stages``."""
+def in_turn(stages: Stages) -> Update:
+    """The ``update`` that runs both ``stages``."""
 
     def update(
         updates: ArrayTree,
@@ -71,4 +69,4 @@ def from_stages(init: optax.TransformInitFn, stages: Stages, **hints: object) ->
         state = stages.prepare(updates, state, params, **extra_args)
         return stages.step(updates, state, params, **extra_args)
 
-    return make(init, update, stages=stages, **hints)
+    return update

@@ -14,7 +14,7 @@ from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks, _tree
 from adgd_jax.methods._shared import _diagonal, _one_trial, _oracle, _rates, _transformation
-from adgd_jax.methods.osgm_lbfgs import _memory, _step
+from adgd_jax.methods.osgm_lbfgs import _memory, _packed, _step
 from adgd_jax.methods.osgm_lbfgs._step import OSGMLBFGSState
 from adgd_jax.prox import _operator, _separable
 from adgd_jax.prox._operator import Operator
@@ -141,9 +141,12 @@ def osgm_lbfgs(
         oracle = oracle_for(updates, params, extra_args)
         return _step.step(oracle, updates, state, learner_for(params))
 
-    return _transformation.from_stages(
+    stages = _transformation.Stages(prepare, step)
+    update = _transformation.in_turn(stages)
+    return _transformation.make(
         init,
-        _transformation.Stages(prepare, step),
+        _packed.on_packed_trees(init, update, prox) if learner is None else update,
+        stages=stages,
         prox=prox,
         packable=learner is None,
         compact=_compact,

@@ -142,7 +142,8 @@ def ssbroyden(
         oracle = _oracle.make_oracle("ssbroyden", updates, params, extra_args)
         return _step(variant, oracle, updates, state)
 
-    return _transformation.from_stages(init, _transformation.Stages(prepare, step))
+    stages = _transformation.Stages(prepare, step)
+    return _transformation.make(init, _transformation.in_turn(stages), stages=stages)
 
 
 def _check_size(params: ArrayTree, max_size: Any) -> None:

@@ -1,6 +1,7 @@
 """Many small leaves as one vector. XLA compiles each tree operation once for each leaf."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from chex import ArrayTree, Numeric
 
-from adgd_jax import _sharding
+from adgd_jax import _sharding, _tree
 from adgd_jax.prox import _operator, _separable
 from adgd_jax.prox._operator import Operator, Rules
 
@@ -31,23 +32,33 @@ def _is_packed(node: Any) -> bool:
 class Packing:
     """Packs and unpacks trees like ``params``. With nothing to gain, both leave a tree as it is.
 
-    Leaves on a mesh of devices stay apart, and so keep their sharding.
+    Leaves of ``large`` entries or more stay apart. So do those on a mesh of devices, which thus
+    keep their sharding.
+
+    Attributes:
+        saved: How many fewer leaves a packed tree has.
     """
 
-    def __init__(self, params: ArrayTree | None = None) -> None:
+    def __init__(self, params: ArrayTree | None = None, large: int = _LARGE) -> None:
         leaves, self._structure = jax.tree.flatten(params)
-        self._shapes = [leaf.shape for leaf in leaves]
-        self._sizes = [leaf.size for leaf in leaves]
+        self._shapes = [jnp.shape(leaf) for leaf in leaves]
+        self._sizes = [math.prod(shape) for shape in self._shapes]
         groups: dict[Any, list[int]] = {}
-        for index, leaf in enumerate(leaves):
-            apart = leaf.size >= _LARGE or _sharding.is_distributed(leaf)
-            groups.setdefault(index if apart else leaf.dtype.name, []).append(index)
+        for index, (leaf, size) in enumerate(zip(leaves, self._sizes, strict=True)):
+            apart = jax.export.is_symbolic_dim(size) or size >= large
+            apart = apart or _sharding.is_distributed(leaf)
+            groups.setdefault(index if apart else _tree.dtype_of(leaf).name, []).append(index)
         self._groups = list(groups.values())
-        self._active = len(groups) < len(leaves)
+        self.saved = len(leaves) - len(groups)
+
+    def fits(self, tree: ArrayTree) -> bool:
+        """Whether ``tree`` has the structure and the shapes of the params."""
+        leaves, structure = jax.tree.flatten(tree)
+        return (structure, list(map(jnp.shape, leaves))) == (self._structure, self._shapes)
 
     def pack(self, tree: ArrayTree) -> ArrayTree:
         """``tree`` as a `Packed`. Its leaves may all have the same further axes in front."""
-        if not self._active:
+        if not self.saved:
             return tree
         leaves = jax.tree.leaves(tree)
 
@@ -65,7 +76,7 @@ class Packing:
 
     def unpack(self, tree: ArrayTree) -> ArrayTree:
         """``tree``, with each `Packed` within it as a tree like the params."""
-        if not self._active:
+        if not self.saved:
             return tree
         return jax.tree.map(
             lambda node: self._split(node) if _is_packed(node) else node, tree, is_leaf=_is_packed
@@ -93,7 +104,7 @@ class Packing:
 
     def pack_operator(self, operator: Operator | None, params: ArrayTree) -> Operator | None:
         """The operator that acts on packed trees as ``operator`` does on ``params``."""
-        if operator is None or not self._active:
+        if operator is None or not self.saved:
             return operator
         if _separable.is_separable(operator, params):
             terms = _separable.terms(operator, params)
