@@ -1,5 +1,6 @@
 """Checks of what users pass in, with errors that name the cause."""
 
+import itertools
 import math
 from collections.abc import Collection
 from typing import Any
@@ -10,6 +11,9 @@ import numpy as np
 from chex import ArrayTree
 
 from adgd_jax import _tree
+
+# Every method's state has one of these fields, which are trees like the params.
+_LIKE_PARAMS = "prev_params", "grad", "init_params"
 
 
 def is_traced(value: Any) -> bool:
@@ -83,13 +87,34 @@ def scalar_loss(loss: Any, name: str, hint: str = "") -> None:
         )
 
 
-def update_arguments(method: str, **arguments: Any) -> None:
-    """Checks that ``update`` got each of ``arguments``; the error shows the call to write."""
-    missing = [name for name, value in arguments.items() if value is None]
+def update_arguments(method: str, updates: ArrayTree, state: Any, **arguments: Any) -> None:
+    """Checks that ``update`` got each of ``arguments``, and trees that fit its ``params``.
+
+    The error shows the call to write.
+    """
+    examples = {"params": "params", "value": "value=loss", "value_fn": "value_fn=loss_fn"}
+    call = f"optimizer.update(grads, state, {', '.join(examples[name] for name in arguments)})"
+    missing = [f"`{name}`" for name, value in arguments.items() if value is None]
     if missing:
-        examples = {"params": "params", "value": "value=loss", "value_fn": "value_fn=loss_fn"}
-        call = ", ".join(examples[name] for name in arguments)
-        raise ValueError(
-            f"{method} needs {' and '.join(f'`{name}`' for name in missing)}: "
-            f"call optimizer.update(grads, state, {call})."
-        )
+        raise ValueError(f"{method} needs {' and '.join(missing)}: call {call}.")
+    field = next((name for name in _LIKE_PARAMS if name in getattr(state, "_fields", ())), None)
+    if field is None:
+        raise ValueError(f"{method} got a {type(state).__name__} for its state: call {call}.")
+    for name, tree in ("state", getattr(state, field)), ("gradient", updates):
+        # As in optax, a gradient may broadcast.
+        if fault := _misfit(tree, arguments["params"], broadcasts=name == "gradient"):
+            raise ValueError(f"{method} got the {name} of other params: {fault}. Call {call}.")
+
+
+def _misfit(tree: ArrayTree, params: ArrayTree, broadcasts: bool) -> str | None:
+    """How ``tree`` differs from ``params`` in structure or shape, if it does."""
+    structure: object = jax.tree.structure(tree)
+    if structure != jax.tree.structure(params):
+        return f"it is a {structure}, but params is a {jax.tree.structure(params)}"
+    leaves = jax.tree.leaves(tree)
+    for (path, x), leaf in zip(jax.tree.leaves_with_path(params), leaves, strict=True):
+        got, shape = jnp.shape(leaf), jnp.shape(x)
+        pairs = itertools.zip_longest(got[::-1], shape[::-1], fillvalue=1)
+        if got != shape and not (broadcasts and all(a in (1, b) for a, b in pairs)):
+            return f"it has shape {got} where params{jax.tree_util.keystr(path)} has {shape}"
+    return None

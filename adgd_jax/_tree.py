@@ -166,8 +166,8 @@ def vdots(*pairs: tuple[ArrayTree, ArrayTree]) -> tuple[jax.Array, ...]:
 @jax.custom_jvp
 def _sums(arrays: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
     """The sum of each array. A joint reduction is one kernel to compile, but is not pairwise."""
-    first = arrays[0]
-    if first.size >= _PAIRWISE or any(jax.typeof(first).sharding.spec):
+    first, mixed = arrays[0], len({x.dtype for x in arrays}) > 1
+    if mixed or first.size >= _PAIRWISE or any(jax.typeof(first).sharding.spec):
         return tuple(map(jnp.sum, arrays))
     zeros = tuple(jnp.zeros((), x.dtype) for x in arrays)
     return jax.lax.reduce(

@@ -131,7 +131,7 @@ def adgd(
     def update(
         updates: ArrayTree, state: AdGDState, params: ArrayTree | None = None, **extra_args: Any
     ) -> tuple[ArrayTree, AdGDState]:
-        _checks.update_arguments("adgd", params=params)
+        _checks.update_arguments("adgd", updates, state, params=params)
         secant = _secant.measure(updates, state, params, extra_args)
         step_size = _secant.guarded_step_size(
             propose(secant, state), secant, state, init_step_size, max_step_size

@@ -91,7 +91,7 @@ def adgd_accel(
         params: ArrayTree | None = None,
         **extra_args: Any,
     ) -> tuple[ArrayTree, AdGDAccelState]:
-        _checks.update_arguments("adgd_accel", params=params)
+        _checks.update_arguments("adgd_accel", updates, state, params=params)
         secant = _secant.measure(updates, state, params, extra_args)
         proposal = jnp.minimum(
             _adgd_rules.growth_limit(state.step_size, state.ratio, growth),

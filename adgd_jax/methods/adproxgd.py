@@ -92,7 +92,7 @@ def adproxgd(
     def update(
         updates: ArrayTree, state: AdProxGDState, params: ArrayTree | None = None, **extra_args: Any
     ) -> tuple[ArrayTree, AdProxGDState]:
-        _checks.update_arguments("adproxgd", params=params)
+        _checks.update_arguments("adproxgd", updates, state, params=params)
         operator = extra_args.get("prox") or prox
         secant = _secant.measure(updates, state, params, extra_args)
         proposal = _adgd_rules.relaxed(secant, state.step_size, state.ratio, 1.0)
@@ -160,7 +160,7 @@ def adproxgd_accel(
         params: ArrayTree | None = None,
         **extra_args: Any,
     ) -> tuple[ArrayTree, AdProxGDAccelState]:
-        _checks.update_arguments("adproxgd_accel", params=params)
+        _checks.update_arguments("adproxgd_accel", updates, state, params=params)
         operator = extra_args.get("prox") or prox
         secant = _secant.measure(updates, state, params, extra_args)
         time, s = state.momentum_time, _tree.subtract(params, state.prev_params)

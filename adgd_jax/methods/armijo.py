@@ -155,7 +155,7 @@ def armijo(
     def update(
         updates: ArrayTree, state: ArmijoState, params: ArrayTree | None = None, **extra_args: Any
     ) -> tuple[ArrayTree, ArmijoState]:
-        oracle = _oracle.make_oracle("armijo", updates, params, extra_args)
+        oracle = _oracle.make_oracle("armijo", updates, state, params, extra_args)
         found, fields = rule.search(oracle, state, updates, grow_at=shrink**-0.5)
         there = oracle.choose(found.accepted, found.trial)
         return _oracle.finish(oracle, there, state, found.trials, **fields)
@@ -216,7 +216,7 @@ def armijo_accel(
         params: ArrayTree | None = None,
         **extra_args: Any,
     ) -> tuple[ArrayTree, ArmijoAccelState]:
-        oracle = _oracle.make_oracle("armijo_accel", updates, params, extra_args)
+        oracle = _oracle.make_oracle("armijo_accel", updates, state, params, extra_args)
         here = oracle.here
         found, fields = rule.search(oracle, state, updates, grow_at=1 / shrink)
         searched = oracle.choose(found.accepted, found.trial)

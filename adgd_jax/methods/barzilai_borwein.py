@@ -98,7 +98,7 @@ def barzilai_borwein(
         params: ArrayTree | None = None,
         **extra_args: Any,
     ) -> tuple[ArrayTree, BarzilaiBorweinState]:
-        _checks.update_arguments("barzilai_borwein", params=params)
+        _checks.update_arguments("barzilai_borwein", updates, state, params=params)
         secant = _secant.measure(updates, state, params, extra_args)
         step_size = _secant.guarded_step_size(
             _rule(secant, state, variant), secant, state, init_step_size, max_step_size

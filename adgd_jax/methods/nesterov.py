@@ -101,7 +101,7 @@ def nesterov(
     def update(
         updates: ArrayTree, state: NesterovState, params: ArrayTree | None = None, **extra_args: Any
     ) -> tuple[ArrayTree, NesterovState]:
-        _checks.update_arguments("nesterov", params=params)
+        _checks.update_arguments("nesterov", updates, state, params=params)
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         step_size = jnp.asarray(rate).astype(state.step_size.dtype)
         time = state.momentum_time
@@ -172,7 +172,7 @@ def nesterov_linesearch(
         params: ArrayTree | None = None,
         **extra_args: Any,
     ) -> tuple[ArrayTree, NesterovLinesearchState]:
-        oracle = _oracle.make_oracle("nesterov_linesearch", updates, params, extra_args)
+        oracle = _oracle.make_oracle("nesterov_linesearch", updates, state, params, extra_args)
         here, total = oracle.here, state.total_weight
 
         def weight(step_size: jax.Array) -> jax.Array:

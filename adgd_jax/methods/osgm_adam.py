@@ -178,7 +178,7 @@ def osgm_adam(
         params: optax.Params | None = None,
         **extra_args: object,
     ) -> tuple[optax.Updates, OSGMAdamState]:
-        _checks.update_arguments("osgm_adam", params=params)
+        _checks.update_arguments("osgm_adam", updates, state, params=params)
         dtype = state.learner.distance.dtype
         factor = learning_rate(state.count) if callable(learning_rate) else learning_rate
         factor = jnp.asarray(factor, dtype)

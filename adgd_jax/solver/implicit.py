@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from chex import ArrayTree
 from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg, gmres
@@ -140,15 +141,22 @@ def _linear_solve(
     eps = _tree.epsilon(rhs)
 
     def solve(sharded_matvec: Callable[[ArrayTree], ArrayTree], sharded: ArrayTree) -> ArrayTree:
-        def matvec(x: ArrayTree) -> ArrayTree:
-            return _sharding.gather(sharded_matvec(_sharding.scatter(x, sharded)))
+        # The solvers need whole arrays, all of one dtype.
+        def to_solver(x: ArrayTree) -> ArrayTree:
+            return optax.tree.cast(_sharding.gather(x), _tree.scalar_dtype(sharded))
 
-        rhs = _sharding.gather(sharded)
+        def from_solver(x: ArrayTree) -> ArrayTree:
+            return _sharding.scatter(_tree.cast_like(x, sharded), sharded)
+
+        def matvec(x: ArrayTree) -> ArrayTree:
+            return to_solver(sharded_matvec(from_solver(x)))
+
+        rhs = to_solver(sharded)
         # At unit length, the iterative solvers' own thresholds mean the same at any scale.
         length = _tree.norm(rhs)
         unit = _tree.cast_like(_tree.scale(_tree.divide(1, length), rhs), rhs)
         if sum(leaf.size for leaf in jax.tree.leaves(rhs)) <= _LARGEST_DENSE:
-            x = _solve_dense(matvec, unit)
+            x = _solve_dense(matvec, unit, eps)
         elif symmetric:
             x = cg(matvec, unit, tol=_tree.rounding(eps))[0]
         else:
@@ -157,16 +165,15 @@ def _linear_solve(
             )[0]
         solved = _tree.distance(matvec(x), unit) <= eps ** (1 / 3)
         x = _tree.scale(jnp.where(solved, length, jnp.nan), x)
-        return _sharding.scatter(_tree.where(length == 0, rhs, x), sharded)
+        return from_solver(_tree.where(length == 0, rhs, x))
 
     return jax.lax.custom_linear_solve(matvec, rhs, solve, transpose_solve=solve)
 
 
-def _solve_dense(matvec: Callable[[ArrayTree], ArrayTree], rhs: ArrayTree) -> ArrayTree:
+def _solve_dense(matvec: Callable[[ArrayTree], ArrayTree], rhs: ArrayTree, eps: float) -> ArrayTree:
     """Least squares on the equilibrated matrix, so that a redundant parameter does no harm."""
     vector, unravel = ravel_pytree(rhs)
     matrix = jax.jacfwd(lambda v: ravel_pytree(matvec(unravel(v)))[0])(vector)
     weights = _tree.divide(1, _tree.sqrt(jnp.abs(jnp.diag(matrix))), 1.0)
     balanced = weights[:, None] * matrix * weights[None, :]
-    rcond = 4 * _tree.epsilon(vector)
-    return unravel(weights * jnp.linalg.lstsq(balanced, weights * vector, rcond=rcond)[0])
+    return unravel(weights * jnp.linalg.lstsq(balanced, weights * vector, rcond=4 * eps)[0])

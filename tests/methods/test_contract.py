@@ -99,6 +99,31 @@ def test_float32_params_stay_float32_under_x64(factory, loss_dtype):
 
 
 @each()
+@pytest.mark.usefixtures("x64")
+def test_narrow_leaves_can_stand_beside_float64_ones(factory):
+    params = [jnp.zeros(2, dtype) for dtype in ("bfloat16", "float32", "float64")]
+    final = last(trajectory(factory(), wild_loss, params, 150)[0])
+    chex.assert_trees_all_equal_dtypes(final, params)
+    np.testing.assert_allclose(np.array(final, float), 0.5, atol=0.03)
+
+
+@each()
+@pytest.mark.parametrize("leaves", [1, 8])
+def test_a_state_or_a_gradient_of_other_params_is_named(factory, leaves):
+    method, params = factory(), {str(i): jnp.ones((2, 3)) for i in range(leaves)}
+    state, other = method.init(params), params | {"0": jnp.ones((3, 2))}
+    mistakes = {
+        r"gradient of other params: .* \(3, 2\) where params\['0'\] has": (other, state, params),
+        r"gradient of other params: .*PyTreeDef": ({"params": params}, state, params),
+        r"state of other params: .* \(3, 2\)": (params, method.init(other), params),
+        r"got a dict for its state: call .*\(grads, state, params": (params, params, params),
+    }
+    for message, arguments in mistakes.items():
+        with pytest.raises(ValueError, match=message):
+            method.update(*arguments, value=1.0, value_fn=wild_loss)
+
+
+@each()
 def test_init_takes_shapes_and_an_empty_tree(factory):
     method = factory()
     real = method.init({"w": jnp.ones((2, 3))})

@@ -153,3 +153,16 @@ def test_a_failed_fit_spoils_only_what_depends_on_it(derivative):
         return jnp.stack([*masked, jnp.sum(fits.params), jnp.sum(fits.value)])
 
     np.testing.assert_allclose(derivative(totals)(1.0), [2.5, -2.5, np.nan, np.nan], rtol=1e-4)
+
+
+@pytest.mark.parametrize(("size", "bounds"), [(2, (0.0, 1.0)), (600, None)])
+def test_float32_and_float64_leaves_are_differentiated_together(x64, size, bounds):
+    def fun(params, centre):
+        return jnp.sum((params[0] - centre) ** 2) + 3 * (params[1] - centre**2) ** 2
+
+    def total(centre):
+        x0 = jnp.zeros(size, "float32"), jnp.zeros(())
+        narrow, wide = adgd_jax.minimize(fun, x0, args=(centre,), bounds=bounds, tol=1e-4).params
+        return narrow.mean() + wide
+
+    np.testing.assert_allclose(jax.grad(total)(0.25), 1.5, rtol=1e-4)

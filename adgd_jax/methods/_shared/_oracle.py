@@ -150,12 +150,16 @@ def empty_cache(method: str, params: ArrayTree) -> dict[str, Any]:
 
 
 def make_oracle(
-    method: str, updates: ArrayTree, params: ArrayTree, extra_args: Mapping[str, Any]
+    method: str,
+    updates: ArrayTree,
+    state: CachingState,
+    params: ArrayTree,
+    extra_args: Mapping[str, Any],
 ) -> Oracle:
     """Builds the `Oracle` from the arguments of ``update``."""
     value: Any = extra_args.get("value")
     value_fn: Any = extra_args.get("value_fn")
-    _checks.update_arguments(method, params=params, value=value, value_fn=value_fn)
+    _checks.update_arguments(method, updates, state, params=params, value=value, value_fn=value_fn)
     _checks.scalar_loss(value, "The loss passed as `value`")
     raw, dtype = extra_args.get("grad"), _tree.scalar_dtype(params)
     here = Point(

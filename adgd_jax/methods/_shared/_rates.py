@@ -29,18 +29,13 @@ def next_scale(
     )
 
 
-def adagrad(
-    rates: ArrayTree, dtype: jnp.dtype, unit: Numeric | None = None
-) -> optax.GradientTransformation:
+def adagrad(rates: ArrayTree, unit: Numeric | None = None) -> optax.GradientTransformation:
     """AdaGrad from a zero accumulator, which makes it free of scale.
 
     Args:
         rates: The learning rate: a number, or a tree of them for each entry.
-        dtype: The dtype of what is learned.
         unit: If given, gradients are multiplied by it to make them dimensionless, then clipped.
     """
-    # Just enough to keep the derivative of 1/√0 finite.
-    normalize = optax.scale_by_rss(0.0, eps=float(jnp.finfo(dtype).tiny) ** 0.6)
 
     def update(
         gradient: ArrayTree, state: optax.ScaleByRssState, params: ArrayTree | None = None
@@ -49,8 +44,10 @@ def adagrad(
             size = unit * _tree.norm(gradient)
             factor = unit * _LARGEST_HYPERGRADIENT / jnp.maximum(size, _LARGEST_HYPERGRADIENT)
             gradient = _tree.cast_like(_tree.scale(factor, gradient), gradient)
-        direction, state = normalize.update(gradient, state)
+        # Just enough to keep the derivative of 1/√0 finite, in the narrowest leaf.
+        tiny = max((float(jnp.finfo(x.dtype).tiny) for x in jax.tree.leaves(gradient)), default=0)
+        direction, state = optax.scale_by_rss(0.0, eps=tiny**0.6).update(gradient, state)
         entry_rates = jax.tree.broadcast(rates, direction)
         return jax.tree.map(lambda r, d: -r * d, entry_rates, direction), state
 
-    return optax.GradientTransformation(normalize.init, update)
+    return optax.GradientTransformation(optax.scale_by_rss(0.0).init, update)

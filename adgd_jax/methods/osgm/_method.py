@@ -102,7 +102,7 @@ def osgm(
     def init(params: ArrayTree) -> OSGMState:
         cache = _oracle.empty_cache("osgm", params)
         first, dtype = form.init(params, init_preconditioner), _tree.scalar_dtype(params)
-        adagrad, heavy_ball = _rates.adagrad(1.0, dtype), None
+        adagrad, heavy_ball = _rates.adagrad(1.0), None
         if momentum:
             beta = jnp.full((), _FIRST_MOMENTUM, dtype)
             heavy_ball = MomentumState(beta, adagrad.init(beta), _tree.zeros_like(params))
@@ -120,7 +120,9 @@ def osgm(
     def update(
         updates: ArrayTree, state: OSGMState, params: ArrayTree | None = None, **extra_args: Any
     ) -> tuple[ArrayTree, OSGMState]:
-        return rule.step(_oracle.make_oracle("osgm", updates, params, extra_args), updates, state)
+        return rule.step(
+            _oracle.make_oracle("osgm", updates, state, params, extra_args), updates, state
+        )
 
     return optax.GradientTransformationExtraArgs(init, update)
 

@@ -226,6 +226,6 @@ class Rule:
             if self.surrogate in (_surrogates.ratio, _surrogates.gradient_norm):
                 unit *= scale
             units = unit, unit / scale
-        first = self.learner or _rates.adagrad(rates, scale.dtype, units[0])
-        second = _rates.adagrad(self.momentum_learning_rate, scale.dtype, units[1])
+        first = self.learner or _rates.adagrad(rates, units[0])
+        second = _rates.adagrad(self.momentum_learning_rate, units[1])
         return _online.pair(first, second)

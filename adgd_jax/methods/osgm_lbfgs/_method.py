@@ -88,16 +88,14 @@ def osgm_lbfgs(
         _operator.check_operator(prox)
         _check_separable(prox, None)
 
-    def learner_for(params: ArrayTree) -> optax.GradientTransformation:
-        rate = 1.0 if learning_rate is None else learning_rate
-        return learner or _rates.adagrad(rate, _tree.scalar_dtype(params))
+    learning = learner or _rates.adagrad(1.0 if learning_rate is None else learning_rate)
 
     def init(params: ArrayTree) -> OSGMLBFGSState:
         return OSGMLBFGSState(
             **_oracle.empty_cache("osgm_lbfgs", params),
             memory=_memory.empty(params, _slots(memory_size)),
             log_diagonal=_diagonal.zeros(params),
-            learner_state=learner_for(params).init(_diagonal.zeros(params)),
+            learner_state=learning.init(_diagonal.zeros(params)),
             preconditioner=jax.tree.map(jnp.ones_like, _diagonal.zeros(params)),
             scale=_tree.scalar_zero(params),
             mean_scale=_tree.scalar_zero(params),
@@ -118,8 +116,10 @@ def osgm_lbfgs(
         diagonal = _diagonal.trusted(log_diagonal)
         return log_diagonal, diagonal, _one_trial.first_scale(oracle, diagonal)
 
-    def oracle_for(updates: ArrayTree, params: ArrayTree, extra_args: Any) -> _oracle.Oracle:
-        oracle = _oracle.make_oracle("osgm_lbfgs", updates, params, extra_args)
+    def oracle_for(
+        updates: ArrayTree, state: OSGMLBFGSState, params: ArrayTree, extra_args: Any
+    ) -> _oracle.Oracle:
+        oracle = _oracle.make_oracle("osgm_lbfgs", updates, state, params, extra_args)
         operator = extra_args.get("prox") or prox
         if operator is None:
             return oracle
@@ -129,7 +129,7 @@ def osgm_lbfgs(
     def prepare(
         updates: ArrayTree, state: OSGMLBFGSState, params: ArrayTree, **extra_args: Any
     ) -> OSGMLBFGSState:
-        oracle = oracle_for(updates, params, extra_args)
+        oracle = oracle_for(updates, state, params, extra_args)
         old = state.log_diagonal, state.preconditioner, state.scale
         first = (state.count == 0) & oracle.usable
         new = jax.lax.cond(first, lambda: _tree.cast_like(begin(oracle), old), lambda: old)
@@ -138,8 +138,8 @@ def osgm_lbfgs(
     def step(
         updates: ArrayTree, state: OSGMLBFGSState, params: ArrayTree, **extra_args: Any
     ) -> tuple[ArrayTree, OSGMLBFGSState]:
-        oracle = oracle_for(updates, params, extra_args)
-        return _step.step(oracle, updates, state, learner_for(params))
+        oracle = oracle_for(updates, state, params, extra_args)
+        return _step.step(oracle, updates, state, learning)
 
     stages = _transformation.Stages(prepare, step)
     update = _transformation.in_turn(stages)

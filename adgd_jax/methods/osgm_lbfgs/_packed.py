@@ -33,8 +33,8 @@ def on_packed_trees(init: optax.TransformInitFn, step: Update, prox: Operator | 
         packing, grad = Packing(params, _SMALL_LEAF), extra_args.get("grad")
         grad = updates if grad is None else grad
         # What does not fit goes to `step` as it is, to be refused in the user's own terms.
-        fits = packing.fits(updates) and packing.fits(grad) and extra_args.get("value_fn")
-        if packing.saved < _MANY_LEAVES or not fits:
+        fits = all(map(packing.fits, (updates, grad, getattr(state, "grad", None))))
+        if packing.saved < _MANY_LEAVES or not fits or extra_args.get("value_fn") is None:
             return step(updates, state, params, **extra_args)
         x, loss = packing.pack(params), _oracle.bind(extra_args["value_fn"], extra_args)
         packed = step(
