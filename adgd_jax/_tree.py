@@ -43,6 +43,14 @@ def epsilon(tree: ArrayTree) -> float:
     return max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
 
 
+def value_epsilon(value: Numeric, params: ArrayTree) -> float:
+    """The machine epsilon of a loss. Its dtype may be finer than the arithmetic on some leaf.
+
+    Sums over half-precision leaves are taken to run in float32.
+    """
+    return max(epsilon(value), min(epsilon(params), float(jnp.finfo(jnp.float32).eps)))
+
+
 def rounding(eps: float) -> float:
     """The relative error that we allow a computed number, if its dtype has the epsilon ``eps``.
 

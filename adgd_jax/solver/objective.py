@@ -45,7 +45,7 @@ class Iterate(NamedTuple):
     @property
     def value_eps(self) -> float:
         """The machine epsilon of the value, as a method sees it."""
-        return _tree.epsilon((self.value, self.residual))
+        return _tree.value_epsilon(self.value, self.params)
 
 
 class Objective(NamedTuple):

@@ -62,7 +62,7 @@ def describe(status: Status, *, on_plateau: bool, below_float64: bool = False) -
         return _MESSAGES[status]
     if on_plateau:
         return _PLATEAU
-    return _MESSAGES[status] + below_float64 * " Or try float64 (jax_enable_x64)."
+    return _MESSAGES[status] + below_float64 * " Or try float64 (jax_enable_x64) in every leaf."
 
 
 class Progress(NamedTuple):

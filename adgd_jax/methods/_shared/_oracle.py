@@ -167,8 +167,7 @@ def make_oracle(
         jnp.asarray(value).astype(dtype),
         _tree.cast_like(updates if raw is None else raw, params),
     )
-    eps = max(_tree.epsilon(value), float(jnp.finfo(dtype).eps))
-    return Oracle(bind(value_fn, extra_args), here, here.finite, eps)
+    return Oracle(bind(value_fn, extra_args), here, here.finite, _tree.value_epsilon(value, params))
 
 
 def bind(

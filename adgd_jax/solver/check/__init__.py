@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from adgd_jax import _tree
-from adgd_jax.solver.check import _conjugate, _gradient, _newton, _plateau
+from adgd_jax.solver.check import _conjugate, _gradient, _newton, _plateau, _precision
 from adgd_jax.solver.check._site import Site
 from adgd_jax.solver.check._state import Check, Phase
 
@@ -36,6 +36,7 @@ def begin(site: Site) -> Check:
         fallback=jnp.int32(Phase.PASSED),
         probe=site.point,
         evals=jnp.int32(0),
+        calibration=_precision.init(site),
         gradient=_gradient.init(site),
         newton=_conjugate.init(site),
         plateau=_plateau.init(site),
@@ -51,7 +52,21 @@ def unfinished(check: Check) -> jax.Array:
 def advance(site: Site, check: Check) -> Check:
     """Makes the probe that ``check`` asks for, and hands it to the test whose phase it is."""
     probe = site.objective.evaluate(site.displaced(check.offset))
-    old_phase, check = check.phase, check._replace(probe=probe, evals=check.evals + 1)
+    check = check._replace(probe=probe, evals=check.evals + 1)
+    if check.calibration is None:
+        return _after_probe(site, check)
+    calibrated = site.calibrated(check.calibration)
+
+    def begin_anew() -> Check:
+        calibration = _precision.calibrate(site, probe)
+        fresh = begin(site.calibrated(calibration))
+        return fresh._replace(evals=check.evals, calibration=calibration)
+
+    return jax.lax.cond(check.evals == 1, begin_anew, lambda: _after_probe(calibrated, check))
+
+
+def _after_probe(site: Site, check: Check) -> Check:
+    old_phase, probe = check.phase, check.probe
     by_phase = (
         lambda: _gradient.after_near(site, check, probe),
         lambda: _gradient.after_far(site, check, probe),

@@ -38,7 +38,7 @@ class Norm:
     def __init__(self, site: Site, gradient: GradientState) -> None:
         self._weights = gradient.signal
         self.of_probe = self(gradient.s)
-        self.of_params = self(site.x) + jnp.sqrt(site.abs_value) * jnp.sqrt(self.of_probe)
+        self.of_params = self(site.typical) + jnp.sqrt(site.abs_value) * jnp.sqrt(self.of_probe)
 
     def __call__(self, step: ArrayTree) -> jax.Array:
         return _tree.vdot(self._weights, jax.tree.map(jnp.abs, step))

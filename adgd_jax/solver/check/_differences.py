@@ -1,5 +1,7 @@
 """The finite-difference steps of the gradient test: their sizes, and their random signs."""
 
+import operator
+
 import jax
 import jax.numpy as jnp
 from chex import ArrayTree
@@ -11,21 +13,23 @@ from adgd_jax.solver.check._site import Site
 _SHORTEST_STEP = 4
 
 
-def shortest_step(site: Site, x: jax.Array) -> jax.Array:
-    """The shortest step from the leaf ``x``: a few floating-point numbers away."""
-    return _SHORTEST_STEP * site.eps * jnp.abs(x)
+def shortest_step(site: Site, size: jax.Array) -> jax.Array:
+    """The shortest step in a leaf of this typical size: a few roundings."""
+    return _SHORTEST_STEP * site.eps * size
 
 
 def initial_step_sizes(site: Site) -> ArrayTree:
     """√ε|x|. An entry at zero takes its scale from its residual, else from its past, else 1."""
 
-    def of_leaf(x: jax.Array, residual: jax.Array, extent: jax.Array) -> jax.Array:
-        from_noise = _step_from_noise(site, residual, x.dtype)
-        guess = jnp.where(residual == 0, site.relative_step * extent, from_noise)
+    def of_leaf(
+        size: jax.Array, residual: jax.Array, noise_step: jax.Array, extent: jax.Array
+    ) -> jax.Array:
+        guess = jnp.where(residual == 0, site.relative_step * extent, noise_step)
         at_zero = jnp.where(guess > 0, guess, site.relative_step)
-        return jnp.where(x != 0, site.relative_step * jnp.abs(x), at_zero)
+        return jnp.where(size != 0, site.relative_step * size, at_zero)
 
-    return jax.tree.map(of_leaf, site.x, site.residual, site.extent)
+    extent = jax.tree.map(operator.mul, site.precision_ratios, site.extent)
+    return jax.tree.map(of_leaf, site.typical, site.residual, _steps_from_noise(site), extent)
 
 
 def next_step_sizes(
@@ -39,22 +43,28 @@ def next_step_sizes(
     factor = site.eps**0.25  # Two rounds lead from the usual step to a rounding of x, or to |x|.
     shrinks = ~_tree.every(jnp.equal, inconclusive, too_short)
 
-    def of_leaf(step: jax.Array, x: jax.Array, residual: jax.Array, grows: jax.Array) -> jax.Array:
-        longer = jnp.maximum(step / factor, _step_from_noise(site, residual, step.dtype))
-        shorter = jnp.maximum(step * factor, shortest_step(site, x))
+    def of_leaf(
+        step: jax.Array, size: jax.Array, noise_step: jax.Array, grows: jax.Array
+    ) -> jax.Array:
+        longer = jnp.maximum(step / factor, noise_step)
+        shorter = jnp.maximum(step * factor, shortest_step(site, size))
         return jnp.where(grows, longer, jnp.where(shrinks, shorter, step)).astype(step.dtype)
 
-    return jax.tree.map(of_leaf, step_sizes, site.x, site.residual, too_short)
+    return jax.tree.map(of_leaf, step_sizes, site.typical, _steps_from_noise(site), too_short)
 
 
-def _step_from_noise(site: Site, residual: jax.Array, dtype: jnp.dtype) -> jax.Array:
+def _steps_from_noise(site: Site) -> ArrayTree:
     """The step √ε·ℓ, where ℓ is the distance over which f changes by its own size.
 
     A residual that is all noise is about ε|f|/ℓ, which gives ℓ. For any other residual the result
-    is merely too short.
+    is merely too short. Here ε is each leaf's own.
     """
-    step = site.eps**1.5 * _tree.divide(site.abs_value, jnp.abs(residual))
-    return jnp.where(jnp.isfinite(step), step, 0).astype(dtype)
+
+    def of_leaf(x: jax.Array, residual: jax.Array, ratio: float) -> jax.Array:
+        step = site.eps**1.5 * ratio**2 * _tree.divide(site.abs_value, jnp.abs(residual))
+        return jnp.where(jnp.isfinite(step), step, 0).astype(x.dtype)
+
+    return jax.tree.map(of_leaf, site.x, site.residual, site.precision_ratios)
 
 
 def random_step(site: Site, step_sizes: ArrayTree, seed: jax.Array) -> ArrayTree:

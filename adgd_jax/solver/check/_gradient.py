@@ -40,12 +40,12 @@ _MIN_FAILURE_REDUCTION, _MAX_ROUNDS = 4, 6
 
 
 class _Leaf:
-    """One leaf of x, and the differences of its gradient from the changes ``near`` and ``far``."""
+    """One leaf, and the differences of its gradient from the changes ``near`` and ``far``."""
 
     def __init__(
-        self, x: jax.Array, residual: jax.Array, step: jax.Array, near: jax.Array, far: jax.Array
+        self, size: jax.Array, residual: jax.Array, step: jax.Array, near: jax.Array, far: jax.Array
     ) -> None:
-        self.x, self.residual, self.step = x, residual, step
+        self.size, self.residual, self.step = size, residual, step
         self.signal, self.far_signal = jnp.abs(near), jnp.abs(far)
         self.noise = jnp.abs(far - 2 * near)
         self.linear = (self.signal > 0) & (_SIGNAL_TO_NOISE * self.noise <= self.signal)
@@ -105,12 +105,14 @@ def after_near(site: Site, check: Check, probe: Iterate) -> Check:
     model_error, _ = _model_error(site, state)
     quadratic = model_error <= _tree.vdot(s, y) / _SIGNAL_TO_NOISE + site.value_rounding
 
-    def without_noise(x: jax.Array, signal: jax.Array, old: jax.Array) -> jax.Array:
+    def without_noise(
+        x: jax.Array, signal: jax.Array, limit: jax.Array, old: jax.Array
+    ) -> jax.Array:
         measured = (x != 0) & _in_normal_range(site, signal)
-        return jnp.where(measured, _usual_fraction(site) * signal, old)
+        return jnp.where(measured, _usual_fraction(site) * jnp.minimum(signal, limit), old)
 
     signal = jax.tree.map(jnp.abs, y)
-    tolerance = jax.tree.map(without_noise, site.x, signal, state.tolerance)
+    tolerance = jax.tree.map(without_noise, site.x, signal, site.signal_limit, state.tolerance)
     passes = _tree.every(lambda residual, tol: jnp.abs(residual) <= tol, site.residual, tolerance)
     enough = (state.round == 0) & quadratic & passes & (site.coupled is None)
     final = state._replace(tolerance=tolerance, signal=signal, noise=model_error)
@@ -125,7 +127,7 @@ def after_far(site: Site, check: Check, probe: Iterate) -> Check:
     """Judges each entry from both probes, and chooses the next phase."""
     old = check.gradient
     _, far = site.secant_pair(probe)
-    leaves = jax.tree.map(_Leaf, site.x, site.residual, old.step_sizes, old.y, far)
+    leaves = jax.tree.map(_Leaf, site.typical, site.residual, old.step_sizes, old.y, far)
     tolerance = _tolerance(site, old, leaves)
     outcome = _classify(site, leaves, tolerance)
     value_noise, inexact_gradient = _value_noise(site, old, probe)
@@ -163,29 +165,32 @@ def after_far(site: Site, check: Check, probe: Iterate) -> Check:
 def _tolerance(site: Site, state: GradientState, leaves: ArrayTree) -> ArrayTree:
     """For each entry, the largest tolerance that any round has justified."""
 
-    def of_leaf(leaf: _Leaf, grad: jax.Array, old: jax.Array) -> jax.Array:
-        nonzero = _tolerance_of_nonzero(site, leaf, grad, state.round)
+    def of_leaf(leaf: _Leaf, grad: jax.Array, limit: jax.Array, old: jax.Array) -> jax.Array:
+        nonzero = _tolerance_of_nonzero(site, leaf, grad, limit, state.round)
         return jnp.maximum(
             old, jnp.where(leaf.residual == 0, _tolerance_of_zero(site, leaf), nonzero)
         )
 
-    tolerance = jax.tree.map(of_leaf, leaves, site.grad, state.tolerance)
+    tolerance = jax.tree.map(of_leaf, leaves, site.grad, site.signal_limit, state.tolerance)
     return tolerance if site.coupled is None else _share_among_coupled(site, leaves, tolerance)
 
 
-def _tolerance_of_nonzero(site: Site, leaf: _Leaf, grad: jax.Array, round_: jax.Array) -> jax.Array:
+def _tolerance_of_nonzero(
+    site: Site, leaf: _Leaf, grad: jax.Array, limit: jax.Array, round_: jax.Array
+) -> jax.Array:
     """A fraction of the signal, plus the noise and the rounding of h's part of the residual."""
-    size = jnp.abs(leaf.x)
+    size = leaf.size
     # A longer step than the usual one must not loosen the tolerance.
     fraction = jnp.clip(site.rounding * size / leaf.step, 0, 1 / _NOISE_MARGIN)
     from_params = jnp.where(round_ == 0, _usual_fraction(site), fraction) * leaf.signal
+    from_params = jnp.minimum(from_params, _usual_fraction(site) * limit)
     from_prox = site.rounding * jnp.abs(leaf.residual - grad)
     tolerance = from_params + _NOISE_MARGIN * leaf.noise + from_prox
     # A step that has grown until it changes f by its own size has left the neighbourhood of x.
     grown = (round_ > 0) & (leaf.step > 2 * site.relative_step * size)
     too_long = grown & (leaf.step * leaf.signal > site.abs_value)
     # Within a few roundings of x, linear or not, there is no better point to be had.
-    shortest = (leaf.step <= _differences.shortest_step(site, leaf.x)) & jnp.isfinite(leaf.signal)
+    shortest = (leaf.step <= _differences.shortest_step(site, size)) & jnp.isfinite(leaf.signal)
     if_untrusted = jnp.where(shortest, from_params, NO_TOLERANCE)
     return jnp.where(leaf.linear & ~too_long, tolerance, if_untrusted)
 

@@ -104,7 +104,7 @@ def _probe_budget(site: Site, check: Check, norm: Norm) -> jax.Array:
     budget = jnp.where(at_rounding, 1 + usual // _BUDGET_REDUCTION, usual)
     # Where large terms cancel, as with uncentred features, even that can hide a real decrease.
     largest_ratio = _tree.largest(jax.tree.map(_tree.divide, residual, gradient.signal))
-    possible_decrease = largest_ratio * norm(site.x)
+    possible_decrease = largest_ratio * norm(site.typical)
     may_decrease = possible_decrease > _conjugate.DECREASE_TO_NOISE * site.value_noise(check)
     budget = jnp.where(may_decrease, jnp.maximum(usual, _conjugate.MEMORY), budget)
     return jnp.minimum(budget, _MAX_PROBES)

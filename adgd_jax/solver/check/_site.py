@@ -1,5 +1,8 @@
 """The point that a check examines, and how a probe near it is placed and read."""
 
+import copy
+import operator
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -7,7 +10,7 @@ from chex import ArrayTree
 
 from adgd_jax import _tree
 from adgd_jax.prox import _separable
-from adgd_jax.solver.check._state import Check
+from adgd_jax.solver.check._state import Calibration, Check
 from adgd_jax.solver.objective import Iterate, Objective
 from adgd_jax.solver.watch import Path
 
@@ -31,7 +34,11 @@ class Site:
         coupled: The entries that an operator which is not separable acts on, if there is one.
         start: The params that the run began at.
         anchor: The `Path`'s field of that name, as are ``extent`` and ``saw_large_error``.
-        eps: The machine epsilon ε of the params.
+        eps: The machine epsilon ε of the params, or of their coarsest leaf.
+        precision_ratios: Each leaf's own ε^¾ over that one's: 1, unless it is finer.
+        typical: The size that an entry's steps and errors are relative to: |x|, but see
+            `_precision` for a finer leaf.
+        signal_limit: The largest signal that may justify a tolerance; ordinarily infinite.
         rounding: The relative error that is allowed in each of them, ε^¾.
         relative_step: The usual finite-difference step over |x|. It is √ε, which balances the
             truncation error of a forward difference against its rounding error.
@@ -49,6 +56,11 @@ class Site:
         self.size, self.dtype = optax.tree.size(self.x), _tree.scalar_dtype(self.x)
         self.eps = _tree.epsilon(point.params)
         self.rounding, self.relative_step = _tree.rounding(self.eps), float(self.eps**0.5)
+        self.precision_ratios = jax.tree.map(self._precision_ratio, point.params)
+        self.typical = jax.tree.map(
+            operator.mul, self.precision_ratios, jax.tree.map(jnp.abs, self.x)
+        )
+        self.signal_limit = self.full(jnp.inf)
         self.lower, self.upper, self.l2 = map(self.full, (-jnp.inf, jnp.inf, 0))
         self.active = jax.tree.map(lambda x: x != x, self.x)  # False, with the sharding of x.
         self.coupled = None
@@ -65,6 +77,16 @@ class Site:
             self.active = jax.tree.map(
                 lambda coupled, residual: coupled & (residual == 0), self.coupled, self.residual
             )
+
+    def _precision_ratio(self, leaf: jax.Array) -> float | tuple[float, float]:
+        ratio = _tree.rounding(_tree.epsilon(leaf)) / self.rounding
+        return (ratio, ratio) if jnp.iscomplexobj(leaf) else ratio
+
+    def calibrated(self, calibration: Calibration) -> "Site":
+        """This site, with what the first probe has measured."""
+        site = copy.copy(self)
+        site.typical, site.signal_limit = calibration
+        return site
 
     def full(self, value: float) -> ArrayTree:
         """A tree like x, filled with ``value``."""
@@ -106,8 +128,12 @@ class Site:
 
     @property
     def value_rounding(self) -> jax.Array:
-        """The rounding error that any value near x may have."""
-        return _tree.rounding(self.point.value_eps) * self.abs_value
+        """The rounding error that any value near x may have.
+
+        What a coarser leaf adds to it is not assumed, since the check measures that as noise.
+        """
+        eps = _tree.epsilon((self.point.value, self.point.residual))
+        return _tree.rounding(eps) * self.abs_value
 
     def value_noise(self, check: Check) -> jax.Array:
         """The largest change of the value that rounding and the measured noise can explain."""

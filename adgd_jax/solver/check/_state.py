@@ -42,6 +42,13 @@ class Phase(enum.IntEnum):
     PLATEAU = 9
 
 
+class Calibration(NamedTuple):
+    """The `Site`'s attributes of these names, where the leaves differ in precision."""
+
+    typical: ArrayTree
+    signal_limit: ArrayTree
+
+
 class GradientState(NamedTuple):
     """What the gradient test has measured. A round is a near probe and a far one.
 
@@ -125,6 +132,7 @@ class Check(NamedTuple):
         fallback: The phase that follows if a ``MOVE`` finds no better point.
         probe: The last probe.
         evals: The probes so far.
+        calibration: ``None`` unless the leaves differ in precision.
         gradient: The state of the first test.
         newton: That of the second.
         plateau: That of the third.
@@ -135,6 +143,7 @@ class Check(NamedTuple):
     fallback: jax.Array
     probe: Iterate
     evals: jax.Array
+    calibration: Calibration | None
     gradient: GradientState
     newton: NewtonState
     plateau: PlateauState
