@@ -100,10 +100,17 @@ def update_arguments(method: str, updates: ArrayTree, state: Any, **arguments: A
     field = next((name for name in _LIKE_PARAMS if name in getattr(state, "_fields", ())), None)
     if field is None:
         raise ValueError(f"{method} got a {type(state).__name__} for its state: call {call}.")
-    for name, tree in ("state", getattr(state, field)), ("gradient", updates):
-        # As in optax, a gradient may broadcast.
-        if fault := _misfit(tree, arguments["params"], broadcasts=name == "gradient"):
-            raise ValueError(f"{method} got the {name} of other params: {fault}. Call {call}.")
+    if fault := _misfit(getattr(state, field), arguments["params"], broadcasts=False):
+        raise ValueError(
+            f"{method} got the state of other params: {fault}. Start from optimizer.init(params)."
+        )
+    gradient(method, updates, arguments["params"])
+
+
+def gradient(method: str, grad: ArrayTree, params: ArrayTree) -> None:
+    """Checks that ``grad`` fits ``params``. As in optax, it may broadcast."""
+    if fault := _misfit(grad, params, broadcasts=True):
+        raise ValueError(f"{method} got the gradient of other params: {fault}.")
 
 
 def _misfit(tree: ArrayTree, params: ArrayTree, broadcasts: bool) -> str | None:

@@ -85,7 +85,16 @@ def make(rules: Rules, parameters: tuple[ArrayTree, ...], mask: Mask) -> Operato
                 "strength or the bounds as an array."
             )
         mask = tuple(map(bool, leaves)), structure
-    return Operator(parameters, rules, mask)
+    return Operator(jax.tree.map(_float_if_wide, parameters), rules, mask)
+
+
+def _float_if_wide(leaf: Any) -> Any:
+    """Floats in place of Python or NumPy integers that JAX would wrap or refuse."""
+    is_numpy = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "iu"
+    if not (is_numpy or isinstance(leaf, int)):
+        return leaf
+    limits = np.iinfo(jax.dtypes.canonicalize_dtype(getattr(leaf, "dtype", np.int64)))
+    return leaf * 1.0 if np.any((leaf < limits.min) | (leaf > limits.max)) else leaf
 
 
 def custom(

@@ -84,6 +84,16 @@ class Fingerprint:
             return self._class(value)
         return self._container(value, by_value)
 
+    def visit_globals(self) -> None:
+        """Goes on to the globals that the user's functions name, among those met so far or next."""
+        done = 0
+        while met := list(self.visited.values())[done:]:
+            done += len(met)
+            for function in (value for _, value in met if type(value) is types.FunctionType):
+                scope = function.__globals__
+                if _package(scope.get("__name__")) not in _LIBRARIES | _JAX:
+                    self._keys(map(scope.get, _names(function.__code__)), False)
+
     def _keys(self, values: Iterable[Any], by_value: bool) -> Key:
         return tuple([self.key(value, by_value) for value in values])
 
@@ -182,6 +192,14 @@ class Fingerprint:
 
 def _package(module: Any) -> str:
     return str(module).partition(".")[0]
+
+
+def _names(code: types.CodeType) -> Iterable[str]:
+    """The names other than locals in ``code``, and in the functions that it defines."""
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _names(constant)
 
 
 def _digest(data: Any) -> bytes:

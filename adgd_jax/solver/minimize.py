@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 import optax
 from chex import ArrayTree, Numeric
 
@@ -153,6 +154,7 @@ def sort_arguments(
     gradients.check(jac)
     if not (isinstance(tol, float) and tol >= 0):
         _checks.in_range("tol", tol, ends="[]")
+        tol = float(tol) if isinstance(tol, int | np.integer) else tol
     max_steps = _step_limit(max_steps, history)
     static = {
         "fun": fun,

@@ -1,5 +1,6 @@
 """Numbers that do not fit JAX's 32-bit types, which it would wrap or make infinite."""
 
+import contextlib
 import dataclasses
 from collections.abc import Iterable
 from typing import Any, NoReturn
@@ -75,16 +76,15 @@ def narrow(array: np.ndarray | np.generic) -> Any:
 def wrapped_dtype(closed: Any, sources: Any) -> np.dtype | None:
     """The dtype of a wrapped copy, if a traced loss holds one, of integers that ``sources`` reach.
 
-    Those within a DataFrame or a dataclass reach the loss as NumPy's, and it may shift them before
-    JAX sees them. So the fault shows only in the constants of its jaxpr, ``closed``.
+    Those in a global, a DataFrame or a dataclass reach the loss as NumPy's, and it may shift
+    them before JAX sees them. So the fault shows only in the constants of its jaxpr, ``closed``.
     """
     if _has_x64():
         return None
     walk = Fingerprint()
-    try:
+    with contextlib.suppress(RecursionError):
         walk.key(sources)
-    except RecursionError:
-        return None
+        walk.visit_globals()
     for _, source in walk.visited.values():
         is_integer = isinstance(source, np.ndarray | np.generic) and source.dtype.kind in "iu"
         if is_integer and isinstance(found := narrow(source), OutOfRange):

@@ -115,12 +115,19 @@ def test_a_state_or_a_gradient_of_other_params_is_named(factory, leaves):
     mistakes = {
         r"gradient of other params: .* \(3, 2\) where params\['0'\] has": (other, state, params),
         r"gradient of other params: .*PyTreeDef": ({"params": params}, state, params),
-        r"state of other params: .* \(3, 2\)": (params, method.init(other), params),
+        r"state of other params: .* \(3, 2\).*init\(params\)": (params, method.init(other), params),
         r"got a dict for its state: call .*\(grads, state, params": (params, params, params),
     }
     for message, arguments in mistakes.items():
         with pytest.raises(ValueError, match=message):
             method.update(*arguments, value=1.0, value_fn=wild_loss)
+
+
+@each(EVALUATING)
+def test_a_grad_keyword_of_other_params_is_named(factory):
+    method, x = factory(), jnp.ones((2, 3))
+    with pytest.raises(ValueError, match=r"gradient of other params: .* \(3, 2\)"):
+        method.update(x, method.init(x), x, value=1.0, grad=x.T, value_fn=wild_loss)
 
 
 @each()

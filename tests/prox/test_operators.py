@@ -127,3 +127,21 @@ def test_optax_projections_plug_in():
 def test_bad_input_is_named(make, message):
     with pytest.raises(ValueError, match=message):
         make().apply({"w": jnp.ones(2)})
+
+
+@pytest.mark.parametrize("wide", [6_000_000_000, np.int64(6e9), np.array(6_000_000_000)])
+@pytest.mark.parametrize(
+    ("make", "expected"),
+    [
+        (lambda upper: prox.box(0, upper), 6e9),
+        (prox.l2_ball, 6e9),
+        (prox.simplex, 6e9),
+        (prox.l1, 4e9),
+        (prox.group_l2, 4e9),
+        (prox.nuclear, 4e9),
+    ],
+)
+def test_an_integer_beyond_32_bits_keeps_its_value(make, expected, wide):
+    with jax.enable_x64(False):
+        point = jax.jit(prox.Operator.apply)(make(wide), jnp.full((1, 1), 1e10))
+    np.testing.assert_allclose(point, expected, rtol=1e-5)

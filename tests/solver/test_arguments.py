@@ -119,6 +119,21 @@ def test_the_error_names_what_does_not_fit():
         solve(distance, np.array([1e60]), 0.0)
 
 
+def distance_to_global(x):
+    return sum(distance(x, TIMES) for _ in range(2))
+
+
+def test_wide_integers_in_a_global_are_refused_unless_numpy_shifts_them():
+    for fun in (distance_to_global, lambda x: distance_to_global(x) / 2):
+        with pytest.raises(OverflowError, match="An array that fun reads"):
+            solve(fun, np.zeros(2))
+    assert solve(lambda x: distance(x, TIMES - TIMES[0]), np.zeros(2)).tolist() == [0, 4]
+
+
+def test_a_tolerance_may_be_a_wide_integer():
+    assert adgd_jax.minimize(jnp.square, 1.0, optax.sgd(0.1), tol=10**10).steps == 0
+
+
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, jax.checkpoint])
 def test_enabling_64_bits_mends_the_error(wrap):
     times = TIMES.copy()

@@ -162,6 +162,8 @@ def make_oracle(
     _checks.update_arguments(method, updates, state, params=params, value=value, value_fn=value_fn)
     _checks.scalar_loss(value, "The loss passed as `value`")
     raw, dtype = extra_args.get("grad"), _tree.scalar_dtype(params)
+    if raw is not None:
+        _checks.gradient(method, raw, params)
     here = Point(
         _tree.cast_like(params, params),
         jnp.asarray(value).astype(dtype),
