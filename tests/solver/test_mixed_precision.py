@@ -11,26 +11,25 @@ pytestmark = pytest.mark.usefixtures("x64")
 RUNS = 300
 
 
-def peak(params, times, observed):
+def peak(params, times, observed, width):
     height, centre = params
-    return jnp.mean((height * jnp.exp(-((times - centre) ** 2) / 2) - observed) ** 2)
+    return jnp.mean((height * jnp.exp(-(((times - centre) / width) ** 2) / 2) - observed) ** 2)
 
 
 def test_a_peak_is_located_on_a_float64_clock_of_any_offset():
     rng, around = np.random.default_rng(0), np.linspace(-5, 5, 101)
     centres, heights = 10 ** rng.uniform(0, 9, RUNS), rng.uniform(1, 3, RUNS)
-    starts, observed = (
-        centres + rng.uniform(-1, 1, RUNS),
-        np.outer(heights, np.exp(-(around**2) / 2)),
-    )
+    widths, observed = 10 ** rng.uniform(-1, 3, RUNS), np.outer(heights, np.exp(-(around**2) / 2))
+    centres *= widths
+    starts = centres + widths * rng.uniform(-1, 1, RUNS)
 
     def fit(start, *data):
         return minimize(peak, (jnp.float32(1), start), args=data)
 
-    runs = jax.vmap(fit)(starts, np.add.outer(centres, around), observed)
+    runs = jax.vmap(fit)(starts, centres[:, None] + np.outer(widths, around), observed, widths)
     assert runs.success.mean() > 0.98
     np.testing.assert_allclose(runs.params[0], heights, rtol=1e-4)
-    np.testing.assert_allclose(runs.params[1], centres, rtol=0, atol=1e-4)
+    np.testing.assert_allclose((runs.params[1] - centres) / widths, 0, atol=1e-4)
 
 
 @jax.jit

@@ -106,7 +106,7 @@ class Oracle(NamedTuple):
         s = _tree.subtract(end.params, start.params)
         # Weighted by the gradients, "short" does not depend on the units of the coordinates.
         weights = _tree.apply(lambda a, b: jnp.abs(a) + jnp.abs(b), start.grad, end.grad)
-        lengths = ((weights, _tree.apply(jnp.abs, z)) for z in (s, start.params))
+        lengths = (weights, _tree.apply(jnp.abs, s)), (weights, _sizes(start.params))
         *slopes, moved, size = _tree.vdots((start.grad, s), (end.grad, s), *lengths)
         trapezoid = slopes[0] / 2 + slopes[1] / 2
         difference = end.value - start.value
@@ -122,6 +122,12 @@ class Oracle(NamedTuple):
     def choose(self, accept: jax.Array, trial: Point) -> Point:
         """``trial`` if it is accepted, or repairs an unusable `here`; else `here`."""
         return _tree.where(accept | ~self.usable, trial, self.here)
+
+
+def _sizes(params: ArrayTree) -> ArrayTree:
+    """|x|, reduced in a finer leaf so that the coarsest √ε times its size is its own √ε|x|."""
+    coarsest = _tree.epsilon(_tree.widen(params))
+    return _tree.apply(lambda x: (_tree.epsilon(x) / coarsest) ** 0.5 * jnp.abs(x), params)
 
 
 def check_not_masked(method: str, params: ArrayTree) -> None:
