@@ -152,16 +152,21 @@ def test_the_curvature_at_a_kink_does_not_loosen_the_tolerance(factory):
 )
 def test_any_first_step_reaches_the_precision_of_the_params(factory, dtype, start, goal):
     name = "init_preconditioner" if getattr(factory, "func", factory) is adgd_jax.osgm else None
-    runs = adgd_jax.sweep(
-        lambda x: jnp.sum((x.astype("float32") - goal) ** 2),
-        jnp.full(3, start, dtype),
-        factory,
-        {name or "init_step_size": [1e-10, 1e-6, 1e-2, 1e2]},
-        # The default stop is slow to compile, so in half precision it is tried with one method.
-        tol=None if dtype == "float32" or factory is adgd_jax.osgm_lbfgs else 0.0,
-    ).results
-    assert np.all(np.isin(runs.status, [Status.CONVERGED, Status.STALLED]))
-    assert np.abs(np.asarray(runs.params, float) - goal).max() <= 8 * jnp.finfo(dtype).eps * goal
+
+    @jax.jit
+    def solve_with(first_step):
+        return adgd_jax.minimize(
+            lambda x: jnp.sum((x.astype("float32") - goal) ** 2),
+            jnp.full(3, start, dtype),
+            factory(**{name or "init_step_size": first_step}),
+            # The default stop is slow to compile, so in half precision it is tried with one method.
+            tol=None if dtype == "float32" or factory is adgd_jax.osgm_lbfgs else 0.0,
+        )[:4]
+
+    for first_step in np.float32([1e-10, 1e-6, 1e-2, 1e2]):
+        params, _, _, status = solve_with(first_step)
+        assert status in (Status.CONVERGED, Status.STALLED)
+        assert np.abs(np.asarray(params, float) - goal).max() <= 8 * jnp.finfo(dtype).eps * goal
 
 
 @each(GRADIENT_ONLY | {"armijo": METHODS["armijo"]}, without=NO_CURVATURE)

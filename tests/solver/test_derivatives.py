@@ -12,14 +12,16 @@ from adgd_jax import minimize, prox
 pytestmark = pytest.mark.usefixtures("x64")
 RNG = np.random.default_rng(0)
 A, B = RNG.normal(size=(20, 5)), RNG.normal(size=20)
+# Derivatives do not depend on how a solve stopped, and the default stop is slow to compile.
+TOL = 1e-12
 
 
 def ridge(x, targets, penalty):
     return jnp.sum((A @ x - targets) ** 2) / 2 + penalty / 2 * x @ x
 
 
-def solve(targets, penalty, **options):
-    return minimize(ridge, jnp.zeros(5), args=(targets, penalty), **options)
+def solve(targets, penalty, tol=TOL, **options):
+    return minimize(ridge, jnp.zeros(5), args=(targets, penalty), tol=tol, **options)
 
 
 def inverse(penalty):
@@ -31,7 +33,7 @@ def test_ridge_matches_its_closed_form(jacobian):
     x = inverse(2.0) @ A.T @ B
 
     def outputs(*args):
-        result = solve(*args)
+        result = solve(*args, tol=None)
         return result.params, result.value
 
     (by_targets, by_penalty), (_, value_by_penalty) = jacobian(outputs, (0, 1))(B, 2.0)
@@ -65,7 +67,9 @@ def test_a_run_that_did_not_converge_has_a_nan_derivative():
 
 
 def test_the_start_has_no_effect_on_the_solution():
-    derivative = jax.grad(lambda x0: minimize(ridge, x0, args=(B, 1.0)).params[0])(jnp.ones(5))
+    derivative = jax.grad(lambda x0: minimize(ridge, x0, args=(B, 1.0), tol=TOL).params[0])(
+        jnp.ones(5)
+    )
     np.testing.assert_array_equal(derivative, 0)
 
 
@@ -84,10 +88,11 @@ def test_operators_match_finite_differences(make, at):
         result = solve(theta[1] * B, 0.1, prox=make(theta[0]))
         return jnp.append(result.params, result.value)
 
+    both = jax.jit(jax.jacrev(lambda theta: (outputs(theta),) * 2, has_aux=True))
     theta, h = np.array([at, 1.0]), 1e-5
-    expected = [(outputs(theta + h * e) - outputs(theta - h * e)) / (2 * h) for e in np.eye(2)]
+    expected = [(both(theta + h * e)[1] - both(theta - h * e)[1]) / (2 * h) for e in np.eye(2)]
     assert np.abs(expected[0][:5]).max() > 0.01
-    np.testing.assert_allclose(jax.jacrev(outputs)(theta).T, expected, atol=1e-6)
+    np.testing.assert_allclose(both(theta)[0].T, expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("operator", [None, prox.nonnegative()])
@@ -96,7 +101,7 @@ def test_a_large_problem_is_solved_iteratively(operator):
 
     def total(targets):
         fun = lambda x: weights @ x**2 / 2 - targets @ x  # noqa: E731
-        return jnp.sum(minimize(fun, jnp.zeros(600), prox=operator).params)
+        return jnp.sum(minimize(fun, jnp.zeros(600), prox=operator, tol=100 * TOL).params)
 
     free = targets > 0 if operator else 1
     np.testing.assert_allclose(jax.grad(total)(targets), free / weights, atol=1e-9)
@@ -105,7 +110,7 @@ def test_a_large_problem_is_solved_iteratively(operator):
 def test_complex_params_are_differentiated():
     def solution(t):
         return minimize(
-            lambda z: jnp.abs((1 + t * 1j) * z) ** 2 - 4 * ((1 + t * 1j) * z).real, 1j
+            lambda z: jnp.abs((1 + t * 1j) * z) ** 2 - 4 * ((1 + t * 1j) * z).real, 1j, tol=TOL
         ).params
 
     assert jax.jvp(solution, (0.5,), (1.0,))[1] == pytest.approx(-2j / (1 + 0.5j) ** 2)
@@ -125,7 +130,7 @@ def test_sparse_data_with_integer_leaves_do_not_get_in_the_way():
 
     def length(l2):
         problem = adgd_jax.problems.logistic(features, labels, l2, storage="sparse")
-        return jnp.sum(minimize(problem.fun, problem.x0, args=problem.args).params ** 2)
+        return jnp.sum(minimize(problem.fun, problem.x0, args=problem.args, tol=TOL).params ** 2)
 
     expected = (length(0.1 + 1e-6) - length(0.1 - 1e-6)) / 2e-6
     assert jax.grad(length)(0.1) == pytest.approx(float(expected), rel=1e-5)

@@ -76,18 +76,6 @@ def test_fields_belong_to_one_point_and_counts_are_true(factory):
         assert result.value <= loss(X0)
 
 
-@pytest.mark.parametrize("bounds", [None, (None, 2.0)])
-def test_float32_and_float64_leaves_are_fitted_together(x64, bounds):
-    def fun(p):
-        return jnp.sum(jnp.cosh(p["narrow"] - jnp.array([1.0, 3.0]))) + (p["wide"] - 0.1) ** 2
-
-    result = minimize(fun, {"narrow": jnp.zeros(2, "float32"), "wide": 1.5}, bounds=bounds)
-    assert result.success
-    assert result.params["narrow"].dtype == "float32"
-    np.testing.assert_allclose(result.params["narrow"], [1, 2 if bounds else 3], rtol=1e-5)
-    np.testing.assert_allclose(result.params["wide"], 0.1, rtol=1e-5)
-
-
 def test_the_default_method_is_osgm_lbfgs():
     chex.assert_trees_all_equal(minimize(loss, X0), minimize(loss, X0, adgd_jax.osgm_lbfgs()))
 

@@ -58,3 +58,14 @@ def test_a_large_float64_intercept_does_not_loosen_the_float32_slopes(offset, un
     assert runs.success.mean() > 0.95
     # float64's own allowance for the intercept is 2e-12 of it.
     assert np.abs(found - expected)[runs.success].max() < 1e-4 + 1e-11 * offset
+
+
+def test_bounds_hold_and_each_leaf_keeps_its_dtype():
+    def fun(p):
+        return jnp.sum(jnp.cosh(p["narrow"] - jnp.array([1.0, 3.0]))) + (p["wide"] - 0.1) ** 2
+
+    result = minimize(fun, {"narrow": jnp.zeros(2, "float32"), "wide": 1.5}, bounds=(None, 2.0))
+    assert result.success
+    assert result.params["narrow"].dtype == "float32"
+    np.testing.assert_allclose(result.params["narrow"], [1, 2], rtol=1e-5)
+    np.testing.assert_allclose(result.params["wide"], 0.1, rtol=1e-10)
