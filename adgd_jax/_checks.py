@@ -1,9 +1,10 @@
 """Checks of what users pass in, with errors that name the cause."""
 
+import functools
 import itertools
 import math
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Callable, Collection
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,23 @@ from adgd_jax import _tree
 
 # Every method's state has one of these fields, which are trees like the params.
 _LIKE_PARAMS = "prev_params", "grad", "init_params"
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+
+def wide_integers_as_floats(factory: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Reads an argument such as ``10**10`` as a float, where JAX would refuse it as an int32."""
+
+    def read(value: Any) -> Any:
+        is_wide = isinstance(value, int | np.integer) and not -(2**31) <= value < 2**31
+        return float(value) if is_wide else value
+
+    @functools.wraps(factory)
+    def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        return factory(*map(read, args), **{name: read(value) for name, value in kwargs.items()})
+
+    return wrapped
 
 
 def is_traced(value: Any) -> bool:
@@ -87,8 +105,10 @@ def scalar_loss(loss: Any, name: str, hint: str = "") -> None:
         )
 
 
-def update_arguments(method: str, updates: ArrayTree, state: Any, **arguments: Any) -> None:
-    """Checks that ``update`` got each of ``arguments``, and trees that fit its ``params``.
+def update_arguments(
+    method: str, state_class: Any, updates: ArrayTree, state: object, **arguments: Any
+) -> None:
+    """Checks that ``update`` got each of ``arguments``, its state, and trees that fit ``params``.
 
     The error shows the call to write.
     """
@@ -97,9 +117,14 @@ def update_arguments(method: str, updates: ArrayTree, state: Any, **arguments: A
     missing = [f"`{name}`" for name, value in arguments.items() if value is None]
     if missing:
         raise ValueError(f"{method} needs {' and '.join(missing)}: call {call}.")
-    field = next((name for name in _LIKE_PARAMS if name in getattr(state, "_fields", ())), None)
-    if field is None:
-        raise ValueError(f"{method} got a {type(state).__name__} for its state: call {call}.")
+    # The fields decide and not the class, since a checkpoint may be restored into a new one.
+    needed = [name for name in state_class._fields if name not in state_class._field_defaults]
+    if not set(needed) <= set(getattr(state, "_fields", ())):
+        raise ValueError(
+            f"{method} got a {type(state).__name__} for its state: call {call}, with the "
+            f"{state_class.__name__} of its own optimizer.init(params)."
+        )
+    field = next(name for name in _LIKE_PARAMS if name in needed)
     if fault := _misfit(getattr(state, field), arguments["params"], broadcasts=False):
         raise ValueError(
             f"{method} got the state of other params: {fault}. Start from optimizer.init(params)."

@@ -38,9 +38,10 @@ class AdGDState(NamedTuple):
     ratio: jax.Array
     prev_params: ArrayTree
     prev_grad: ArrayTree
-    average: WeightedAverage | None
+    average: WeightedAverage | None = None
 
 
+@_checks.wide_integers_as_floats
 def adgd(
     init_step_size: Numeric | None = None,
     *,
@@ -131,7 +132,7 @@ def adgd(
     def update(
         updates: ArrayTree, state: AdGDState, params: ArrayTree | None = None, **extra_args: Any
     ) -> tuple[ArrayTree, AdGDState]:
-        _checks.update_arguments("adgd", updates, state, params=params)
+        _checks.update_arguments("adgd", AdGDState, updates, state, params=params)
         secant = _secant.measure(updates, state, params, extra_args)
         step_size = _secant.guarded_step_size(
             propose(secant, state), secant, state, init_step_size, max_step_size

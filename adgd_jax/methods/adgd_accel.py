@@ -38,6 +38,7 @@ class AdGDAccelState(NamedTuple):
     prev_descent: ArrayTree
 
 
+@_checks.wide_integers_as_floats
 def adgd_accel(
     init_step_size: Numeric | None = None,
     *,
@@ -91,7 +92,7 @@ def adgd_accel(
         params: ArrayTree | None = None,
         **extra_args: Any,
     ) -> tuple[ArrayTree, AdGDAccelState]:
-        _checks.update_arguments("adgd_accel", updates, state, params=params)
+        _checks.update_arguments("adgd_accel", AdGDAccelState, updates, state, params=params)
         secant = _secant.measure(updates, state, params, extra_args)
         proposal = jnp.minimum(
             _adgd_rules.growth_limit(state.step_size, state.ratio, growth),

@@ -53,6 +53,7 @@ class AdProxGDAccelState(NamedTuple):
     prev_grad: ArrayTree
 
 
+@_checks.wide_integers_as_floats
 def adproxgd(
     prox: Operator, init_step_size: Numeric | None = None, *, max_step_size: Numeric | None = None
 ) -> optax.GradientTransformationExtraArgs:
@@ -92,7 +93,7 @@ def adproxgd(
     def update(
         updates: ArrayTree, state: AdProxGDState, params: ArrayTree | None = None, **extra_args: Any
     ) -> tuple[ArrayTree, AdProxGDState]:
-        _checks.update_arguments("adproxgd", updates, state, params=params)
+        _checks.update_arguments("adproxgd", AdProxGDState, updates, state, params=params)
         operator = extra_args.get("prox") or prox
         secant = _secant.measure(updates, state, params, extra_args)
         proposal = _adgd_rules.relaxed(secant, state.step_size, state.ratio, 1.0)
@@ -109,6 +110,7 @@ def adproxgd(
     return _transformation.make(init, update, prox=prox)
 
 
+@_checks.wide_integers_as_floats
 def adproxgd_accel(
     prox: Operator, init_step_size: Numeric | None = None, *, max_step_size: Numeric | None = None
 ) -> optax.GradientTransformationExtraArgs:
@@ -160,7 +162,9 @@ def adproxgd_accel(
         params: ArrayTree | None = None,
         **extra_args: Any,
     ) -> tuple[ArrayTree, AdProxGDAccelState]:
-        _checks.update_arguments("adproxgd_accel", updates, state, params=params)
+        _checks.update_arguments(
+            "adproxgd_accel", AdProxGDAccelState, updates, state, params=params
+        )
         operator = extra_args.get("prox") or prox
         secant = _secant.measure(updates, state, params, extra_args)
         time, s = state.momentum_time, _tree.subtract(params, state.prev_params)

@@ -44,6 +44,7 @@ class AdSGDState(NamedTuple):
         return _tree.zeros_like(self.prev_params)
 
 
+@_checks.wide_integers_as_floats
 def adsgd(
     init_step_size: Numeric | None = None,
     *,
@@ -167,7 +168,7 @@ def _measure(
     """The secant on one batch, the new `AdSGDState.mismatch`, and the gradients that it took."""
     curvature_fn = extra_args.get("curvature_fn")
     loss: Any = extra_args.get("value_fn") if curvature_fn is None else curvature_fn
-    _checks.update_arguments("adsgd", updates, state, params=params, value_fn=loss)
+    _checks.update_arguments("adsgd", AdSGDState, updates, state, params=params, value_fn=loss)
     gradient = _descent_gradient(_oracle.bind(loss, extra_args))
 
     # Against the zeros of `prev_grad`, this y_norm is ‖g‖, which is what a first step needs.

@@ -105,6 +105,7 @@ class _Armijo(NamedTuple):
         return found, _search.step_size_fields(oracle, state, found, growth, probes)
 
 
+@_checks.wide_integers_as_floats
 def armijo(
     init_step_size: Numeric | None = None,
     *,
@@ -155,7 +156,7 @@ def armijo(
     def update(
         updates: ArrayTree, state: ArmijoState, params: ArrayTree | None = None, **extra_args: Any
     ) -> tuple[ArrayTree, ArmijoState]:
-        oracle = _oracle.make_oracle("armijo", updates, state, params, extra_args)
+        oracle = _oracle.make_oracle("armijo", ArmijoState, updates, state, params, extra_args)
         found, fields = rule.search(oracle, state, updates, grow_at=shrink**-0.5)
         there = oracle.choose(found.accepted, found.trial)
         return _oracle.finish(oracle, there, state, found.trials, **fields)
@@ -163,6 +164,7 @@ def armijo(
     return _transformation.make(init, update)
 
 
+@_checks.wide_integers_as_floats
 def armijo_accel(
     init_step_size: Numeric | None = None,
     *,
@@ -216,7 +218,9 @@ def armijo_accel(
         params: ArrayTree | None = None,
         **extra_args: Any,
     ) -> tuple[ArrayTree, ArmijoAccelState]:
-        oracle = _oracle.make_oracle("armijo_accel", updates, state, params, extra_args)
+        oracle = _oracle.make_oracle(
+            "armijo_accel", ArmijoAccelState, updates, state, params, extra_args
+        )
         here = oracle.here
         found, fields = rule.search(oracle, state, updates, grow_at=1 / shrink)
         searched = oracle.choose(found.accepted, found.trial)

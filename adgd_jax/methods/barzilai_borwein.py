@@ -50,6 +50,7 @@ def _rule(secant: _secant.Secant, state: BarzilaiBorweinState, variant: str) -> 
     return jnp.where(secant.curved & ~clipped, step_size, fallback)
 
 
+@_checks.wide_integers_as_floats
 def barzilai_borwein(
     init_step_size: Numeric | None = None,
     *,
@@ -98,7 +99,9 @@ def barzilai_borwein(
         params: ArrayTree | None = None,
         **extra_args: Any,
     ) -> tuple[ArrayTree, BarzilaiBorweinState]:
-        _checks.update_arguments("barzilai_borwein", updates, state, params=params)
+        _checks.update_arguments(
+            "barzilai_borwein", BarzilaiBorweinState, updates, state, params=params
+        )
         secant = _secant.measure(updates, state, params, extra_args)
         step_size = _secant.guarded_step_size(
             _rule(secant, state, variant), secant, state, init_step_size, max_step_size

@@ -53,6 +53,7 @@ class NesterovLinesearchState(NamedTuple):
     lead: ArrayTree
 
 
+@_checks.wide_integers_as_floats
 def nesterov(
     learning_rate: Numeric | optax.Schedule, *, strong_convexity: Numeric = 0.0
 ) -> optax.GradientTransformationExtraArgs:
@@ -101,7 +102,7 @@ def nesterov(
     def update(
         updates: ArrayTree, state: NesterovState, params: ArrayTree | None = None, **extra_args: Any
     ) -> tuple[ArrayTree, NesterovState]:
-        _checks.update_arguments("nesterov", updates, state, params=params)
+        _checks.update_arguments("nesterov", NesterovState, updates, state, params=params)
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         step_size = jnp.asarray(rate).astype(state.step_size.dtype)
         time = state.momentum_time
@@ -124,6 +125,7 @@ def nesterov(
     return _transformation.make(init, update)
 
 
+@_checks.wide_integers_as_floats
 def nesterov_linesearch(
     init_step_size: Numeric | None = None, *, max_trials: int = 30
 ) -> optax.GradientTransformationExtraArgs:
@@ -172,7 +174,9 @@ def nesterov_linesearch(
         params: ArrayTree | None = None,
         **extra_args: Any,
     ) -> tuple[ArrayTree, NesterovLinesearchState]:
-        oracle = _oracle.make_oracle("nesterov_linesearch", updates, state, params, extra_args)
+        oracle = _oracle.make_oracle(
+            "nesterov_linesearch", NesterovLinesearchState, updates, state, params, extra_args
+        )
         here, total = oracle.here, state.total_weight
 
         def weight(step_size: jax.Array) -> jax.Array:

@@ -70,6 +70,7 @@ class OSGMAdamState(NamedTuple):
     learner: Learner
 
 
+@_checks.wide_integers_as_floats
 def osgm_adam(
     learning_rate: optax.ScalarOrSchedule = 1.0,
     *,
@@ -178,7 +179,7 @@ def osgm_adam(
         params: optax.Params | None = None,
         **extra_args: object,
     ) -> tuple[optax.Updates, OSGMAdamState]:
-        _checks.update_arguments("osgm_adam", updates, state, params=params)
+        _checks.update_arguments("osgm_adam", OSGMAdamState, updates, state, params=params)
         dtype = state.learner.distance.dtype
         factor = learning_rate(state.count) if callable(learning_rate) else learning_rate
         factor = jnp.asarray(factor, dtype)

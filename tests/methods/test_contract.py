@@ -123,6 +123,18 @@ def test_a_state_or_a_gradient_of_other_params_is_named(factory, leaves):
             method.update(*arguments, value=1.0, value_fn=wild_loss)
 
 
+@each()
+@pytest.mark.parametrize("leaves", [1, 8])
+def test_the_state_of_another_method_is_named(factory, leaves):
+    method, params = factory(), {str(i): jnp.ones(2) for i in range(leaves)}
+    own = type(jax.eval_shape(method.init, params)).__name__
+    others = [adgd_jax.adsgd(), adgd_jax.osgm_lbfgs(), adgd_jax.osgm_adam(), optax.lbfgs()]
+    for state in (other.init(params) for other in others):
+        if (name := type(state).__name__) != own:
+            with pytest.raises(ValueError, match=f"got a {name} for its state.* the {own} of"):
+                method.update(params, state, params, value=1.0, value_fn=wild_loss)
+
+
 @each(EVALUATING)
 def test_a_grad_keyword_of_other_params_is_named(factory):
     method, x = factory(), jnp.ones((2, 3))
@@ -247,6 +259,21 @@ def test_concrete_hyperparameters_are_checked(factory, bad):
     for name in numeric_arguments(factory):
         with pytest.raises((ValueError, TypeError), match=name):
             factory(**{name: bad})
+
+
+@each()
+@pytest.mark.parametrize("wide", [10**10, np.int64(10**10)], ids=["int", "int64"])
+def test_an_integer_beyond_int32_acts_as_the_same_float(factory, wide):
+    sizes = {"init_step_size", "max_step_size", "learning_rate", "smoothness", "weight_decay"}
+    names = sizes & set(inspect.signature(factory).parameters)
+    assert names
+
+    def program(**arguments):
+        method, x = factory(**arguments), jnp.zeros(3)
+        return str(jax.make_jaxpr(lambda: step(method, bowl, x, method.init(x)))())
+
+    name = min(names)
+    assert program(**{name: wide}) == program(**{name: 1e10})
 
 
 @each(GRADIENT_ONLY, without=NO_CURVATURE)

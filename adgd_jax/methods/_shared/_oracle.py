@@ -157,6 +157,7 @@ def empty_cache(method: str, params: ArrayTree) -> dict[str, Any]:
 
 def make_oracle(
     method: str,
+    state_class: type,
     updates: ArrayTree,
     state: CachingState,
     params: ArrayTree,
@@ -165,7 +166,9 @@ def make_oracle(
     """Builds the `Oracle` from the arguments of ``update``."""
     value: Any = extra_args.get("value")
     value_fn: Any = extra_args.get("value_fn")
-    _checks.update_arguments(method, updates, state, params=params, value=value, value_fn=value_fn)
+    _checks.update_arguments(
+        method, state_class, updates, state, params=params, value=value, value_fn=value_fn
+    )
     _checks.scalar_loss(value, "The loss passed as `value`")
     raw, dtype = extra_args.get("grad"), _tree.scalar_dtype(params)
     if raw is not None:

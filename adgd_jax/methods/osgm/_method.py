@@ -21,6 +21,7 @@ from adgd_jax.methods.osgm._surrogates import Trial
 _FIRST_MOMENTUM = 0.95
 
 
+@_checks.wide_integers_as_floats
 def osgm(
     surrogate: str | Callable[[Trial], jax.Array] = "hypergradient",
     preconditioner: str = "diagonal",
@@ -121,7 +122,9 @@ def osgm(
         updates: ArrayTree, state: OSGMState, params: ArrayTree | None = None, **extra_args: Any
     ) -> tuple[ArrayTree, OSGMState]:
         return rule.step(
-            _oracle.make_oracle("osgm", updates, state, params, extra_args), updates, state
+            _oracle.make_oracle("osgm", OSGMState, updates, state, params, extra_args),
+            updates,
+            state,
         )
 
     return optax.GradientTransformationExtraArgs(init, update)

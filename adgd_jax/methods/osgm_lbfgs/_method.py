@@ -20,6 +20,7 @@ from adgd_jax.prox import _operator, _separable
 from adgd_jax.prox._operator import Operator
 
 
+@_checks.wide_integers_as_floats
 def osgm_lbfgs(
     memory_size: int = 30,
     init_step_size: Numeric | None = None,
@@ -119,7 +120,9 @@ def osgm_lbfgs(
     def oracle_for(
         updates: ArrayTree, state: OSGMLBFGSState, params: ArrayTree, extra_args: Any
     ) -> _oracle.Oracle:
-        oracle = _oracle.make_oracle("osgm_lbfgs", updates, state, params, extra_args)
+        oracle = _oracle.make_oracle(
+            "osgm_lbfgs", OSGMLBFGSState, updates, state, params, extra_args
+        )
         operator = extra_args.get("prox") or prox
         if operator is None:
             return oracle

@@ -53,6 +53,7 @@ class SSBroydenState(NamedTuple):
     max_decrease: jax.Array
 
 
+@_checks.wide_integers_as_floats
 def ssbroyden(
     init_step_size: Numeric | None = None,
     *,
@@ -128,7 +129,9 @@ def ssbroyden(
     def prepare(
         updates: ArrayTree, state: SSBroydenState, params: ArrayTree, **extra_args: Any
     ) -> SSBroydenState:
-        oracle = _oracle.make_oracle("ssbroyden", updates, state, params, extra_args)
+        oracle = _oracle.make_oracle(
+            "ssbroyden", SSBroydenState, updates, state, params, extra_args
+        )
         units = jax.lax.cond(
             (state.count == 0) & oracle.usable,
             lambda: _tree.cast_like(first_units(oracle, state.units), state.units),
@@ -139,7 +142,9 @@ def ssbroyden(
     def step(
         updates: ArrayTree, state: SSBroydenState, params: ArrayTree, **extra_args: Any
     ) -> tuple[ArrayTree, SSBroydenState]:
-        oracle = _oracle.make_oracle("ssbroyden", updates, state, params, extra_args)
+        oracle = _oracle.make_oracle(
+            "ssbroyden", SSBroydenState, updates, state, params, extra_args
+        )
         return _step(variant, oracle, updates, state)
 
     stages = _transformation.Stages(prepare, step)
