@@ -155,25 +155,33 @@ def _linear_solve(
         # At unit length, the iterative solvers' own thresholds mean the same at any scale.
         length = _tree.norm(rhs)
         unit = _tree.cast_like(_tree.scale(_tree.divide(1, length), rhs), rhs)
+        weights = jax.tree.map(jnp.ones_like, unit)
         if sum(leaf.size for leaf in jax.tree.leaves(rhs)) <= _LARGEST_DENSE:
-            x = _solve_dense(matvec, unit, eps)
+            x, weights = _solve_dense(matvec, unit, eps)
         elif symmetric:
             x = cg(matvec, unit, tol=_tree.rounding(eps))[0]
         else:
             x = gmres(
                 matvec, unit, tol=_tree.rounding(eps), restart=_RESTART, maxiter=_MOST_RESTARTS
             )[0]
-        solved = _tree.distance(matvec(x), unit) <= eps ** (1 / 3)
+        reached, target = (jax.tree.map(jnp.multiply, weights, z) for z in (matvec(x), unit))
+        solved = _tree.distance(reached, target) <= eps ** (1 / 3) * _tree.norm(target)
         x = _tree.scale(jnp.where(solved, length, jnp.nan), x)
         return from_solver(_tree.where(length == 0, rhs, x))
 
     return jax.lax.custom_linear_solve(matvec, rhs, solve, transpose_solve=solve)
 
 
-def _solve_dense(matvec: Callable[[ArrayTree], ArrayTree], rhs: ArrayTree, eps: float) -> ArrayTree:
-    """Least squares on the equilibrated matrix, so that a redundant parameter does no harm."""
+def _solve_dense(
+    matvec: Callable[[ArrayTree], ArrayTree], rhs: ArrayTree, eps: float
+) -> tuple[ArrayTree, ArrayTree]:
+    """Least squares on the equilibrated matrix, so that a redundant parameter does no harm.
+
+    Also gives the weights that equilibrate it, which free a residual of its units.
+    """
     vector, unravel = ravel_pytree(rhs)
     matrix = jax.jacfwd(lambda v: ravel_pytree(matvec(unravel(v)))[0])(vector)
     weights = _tree.divide(1, _tree.sqrt(jnp.abs(jnp.diag(matrix))), 1.0)
     balanced = weights[:, None] * matrix * weights[None, :]
-    return unravel(weights * jnp.linalg.lstsq(balanced, weights * vector, rcond=4 * eps)[0])
+    solution = weights * jnp.linalg.lstsq(balanced, weights * vector, rcond=4 * eps)[0]
+    return unravel(solution), unravel(weights)

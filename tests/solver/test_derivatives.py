@@ -171,3 +171,20 @@ def test_float32_and_float64_leaves_are_differentiated_together(x64, size, bound
         return narrow.mean() + wide
 
     np.testing.assert_allclose(jax.grad(total)(0.25), 1.5, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("dtype", "bounds"), [("float32", None), ("float64", (-1e9, 1e9))])
+def test_the_gradient_holds_in_any_units(dtype, bounds):
+    units = 10 ** np.random.default_rng(0).uniform(-7, 7, (200, 5))
+
+    def first_weight(targets, units):
+        def fun(x):
+            return jnp.sum((A.astype(dtype) @ (x * units) - targets) ** 2)
+
+        # Any point of a quadratic has its Hessian, so the start serves.
+        x0 = jnp.zeros(5, dtype)
+        return minimize(fun, x0, bounds=bounds, tol=jnp.inf).params[0] * units[0]
+
+    gradients = jax.vmap(jax.grad(first_weight), (None, 0))(B.astype(dtype), units.astype(dtype))
+    expected = np.broadcast_to(np.linalg.pinv(A)[0], gradients.shape)
+    np.testing.assert_allclose(gradients, expected, atol=100 * np.finfo(dtype).eps)
