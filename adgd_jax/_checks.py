@@ -125,7 +125,7 @@ def update_arguments(
             f"{state_class.__name__} of its own optimizer.init(params)."
         )
     field = next(name for name in _LIKE_PARAMS if name in needed)
-    if fault := _misfit(getattr(state, field), arguments["params"], broadcasts=False):
+    if fault := misfit(getattr(state, field), arguments["params"], broadcasts=False):
         raise ValueError(
             f"{method} got the state of other params: {fault}. Start from optimizer.init(params)."
         )
@@ -134,11 +134,11 @@ def update_arguments(
 
 def gradient(method: str, grad: ArrayTree, params: ArrayTree) -> None:
     """Checks that ``grad`` fits ``params``. As in optax, it may broadcast."""
-    if fault := _misfit(grad, params, broadcasts=True):
+    if fault := misfit(grad, params, broadcasts=True):
         raise ValueError(f"{method} got the gradient of other params: {fault}.")
 
 
-def _misfit(tree: ArrayTree, params: ArrayTree, broadcasts: bool) -> str | None:
+def misfit(tree: ArrayTree, params: ArrayTree, broadcasts: bool) -> str | None:
     """How ``tree`` differs from ``params`` in structure or shape, if it does."""
     structure: object = jax.tree.structure(tree)
     if structure != jax.tree.structure(params):

@@ -1,6 +1,7 @@
 """What every proximal operator shares: masks, and the stationarity residual."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree, Numeric
 
-from adgd_jax import _tree
+from adgd_jax import _checks, _tree
 
 # A tree of booleans, or a function from the params to one.
 Mask: TypeAlias = ArrayTree | Callable[[ArrayTree], ArrayTree] | None
@@ -47,7 +48,10 @@ class Operator:
 
     def apply(self, params: ArrayTree, step_size: Numeric = 1.0) -> ArrayTree:
         """The proximal point argmin_z h(z) + ‖z − params‖²/(2·step_size)."""
-        inside = self._rules.prox(self._select(params), step_size, *self._parameters)
+        selected = self._select(params)
+        inside = self._rules.prox(selected, step_size, *self._parameters)
+        if fault := _checks.misfit(inside, selected, broadcasts=False):
+            raise ValueError(f"prox must return a tree like the params, but {fault}.")
         return _tree.cast_like(merge(inside, params), params)
 
     def penalty(self, params: ArrayTree) -> jax.Array:
@@ -72,7 +76,9 @@ class Operator:
         return jax.tree.map(lambda x, chosen: x if chosen else None, _tree.widen(tree), mask)
 
     def __repr__(self) -> str:
-        return f"Operator({self._rules.prox.__name__.strip('_')}, {self._parameters!r})"
+        name = getattr(self._rules.prox, "__name__", "custom").strip("_")
+        shown = "…" if _checks.is_traced(self._parameters) else repr(self._parameters)
+        return f"Operator({name}, {shown})"
 
 
 def make(rules: Rules, parameters: tuple[ArrayTree, ...], mask: Mask) -> Operator:
@@ -122,7 +128,20 @@ def custom(
     """
     if not callable(prox) or not (penalty is None or callable(penalty)):
         raise TypeError("prox and penalty must be functions: pass their data as args=(...).")
-    return make(Rules(prox, penalty, signed=True), tuple(args), mask)
+    args = tuple(args)
+    _check_signature(prox, "prox(params, step_size, *args)", 2 + len(args))
+    if penalty is not None:
+        _check_signature(penalty, "penalty(params, *args)", 1 + len(args))
+    return make(Rules(prox, penalty, signed=True), args, mask)
+
+
+def _check_signature(function: Callable[..., Any], call: str, count: int) -> None:
+    try:
+        inspect.signature(function, follow_wrapped=False).bind(*range(count))
+    except ValueError:  # Some built-in callables have no signature.
+        pass
+    except TypeError as error:
+        raise TypeError(f"The function is called as {call}, but cannot be: {error}.") from None
 
 
 def check_operator(prox: object) -> None:

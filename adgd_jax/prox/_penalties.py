@@ -113,6 +113,11 @@ class _Groups:
     def lengths(self, x: jax.Array) -> jax.Array:
         if self.axis is None:
             return _tree.norm(x)
+        if not all(-x.ndim <= axis < x.ndim for axis in np.ravel(self.axis)):
+            raise ValueError(
+                f"group_l2 has axis={self.axis}, but a leaf has shape {x.shape}. Leave that leaf "
+                "out with mask=."
+            )
         return _tree.sqrt(jnp.sum(jnp.real(jnp.conj(x) * x), axis=self.axis, keepdims=True))
 
 

@@ -147,6 +147,8 @@ def sort_arguments(
     """Checks the arguments of `minimize`, and gives those that shape the program and the others."""
     if not callable(fun):
         raise TypeError(f"fun must be a function fun(params, *args), got a {type(fun).__name__}.")
+    if isinstance(x0, Result):
+        raise TypeError("x0 is a Result: pass result.params, and state=result.state to resume.")
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, got a {type(args).__name__}: write args=(data,).")
     if prox is not None:

@@ -39,7 +39,9 @@ class OutOfRange:
 
 def error(name: str, dtype: np.dtype) -> OutOfRangeError:
     """The error for the data ``name``, which do not fit in ``dtype``."""
-    remedy = "Shift them towards zero" if dtype.kind in "iu" else "Rescale them"
+    remedy = (
+        "Subtract any offset and convert them to floats" if dtype.kind in "iu" else "Rescale them"
+    )
     return OutOfRangeError(
         f"{name} holds numbers that do not fit in {dtype}, the type that JAX gives them. "
         f'{remedy} with NumPy first, or call jax.config.update("jax_enable_x64", True).'

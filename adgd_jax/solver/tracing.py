@@ -21,6 +21,8 @@ def trace(
 ) -> Objective:
     """Runs the user's Python once, checks what it returns, and lifts out the arrays it reads."""
     pure, data = lift(lambda params: loss_and_aux(fun(params), has_aux), params, "fun")
+    if prox is not None:  # Functions of the user's own may read arrays too.
+        _checked_jaxpr(lambda params: (prox.apply(params), prox.penalty(params)), params, "prox")
     return Objective(pure, data, prox)
 
 
@@ -44,18 +46,27 @@ def lift(
     function: Callable[[ArrayTree], Any], params: ArrayTree, name: str
 ) -> tuple[Pure, list[Any]]:
     """Traces ``function(params)``, called ``name`` in errors, and lifts out the arrays it reads."""
-    with mistakes.explained(name), compilation.fresh_traces():
+    with mistakes.explained(name):
+        closed, shapes = _checked_jaxpr(function, params, name)
+    pure = _without_constants(closed, shapes)
+    # The program may be lowered again after the user has written to these arrays.
+    data = [np.array(x) if isinstance(x, np.ndarray) else x for x in closed.consts]
+    return lambda params, data: pure(data, params), data
+
+
+def _checked_jaxpr(
+    function: Callable[[ArrayTree], Any], params: ArrayTree, name: str
+) -> tuple[Any, ArrayTree]:
+    """The jaxpr of ``function`` and its output's shapes, unless JAX has wrapped its integers."""
+    with compilation.fresh_traces():
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(params)
     if (dtype := ranges.wrapped_dtype(closed, function)) is not None:
         # While the wrapped copy lives, JAX uses it for that array, even once x64 is enabled.
         del closed
         jax.clear_caches()
         gc.collect()
-        raise ranges.error("An array that fun reads", dtype)
-    pure = _without_constants(closed, shapes)
-    # The program may be lowered again after the user has written to these arrays.
-    data = [np.array(x) if isinstance(x, np.ndarray) else x for x in closed.consts]
-    return lambda params, data: pure(data, params), data
+        raise ranges.error(f"An array that {name} reads", dtype)
+    return closed, shapes
 
 
 def hoist(function: Callable[..., Any], *args: ArrayTree) -> tuple[Callable[..., Any], list[Any]]:

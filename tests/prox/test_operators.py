@@ -145,3 +145,17 @@ def test_an_integer_beyond_32_bits_keeps_its_value(make, expected, wide):
     with jax.enable_x64(False):
         point = jax.jit(prox.Operator.apply)(make(wide), jnp.full((1, 1), 1e10))
     np.testing.assert_allclose(point, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: prox.custom(lambda x: x), r"called as prox\(params, step_size, \*args\)"),
+        (lambda: prox.custom(lambda x, t, a: x, lambda x: 0, args=(1.0,)), "called as penalty"),
+        (lambda: prox.custom(lambda x, t: x[:2]), r"prox must return .* \(2,\) where .* \(3,\)"),
+        (lambda: prox.group_l2(1.0, axis=2), r"group_l2 has axis=2, but a leaf has shape \(3,\)"),
+    ],
+)
+def test_an_operator_that_does_not_fit_is_named(make, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        make().apply(jnp.ones(3))

@@ -130,6 +130,24 @@ def test_wide_integers_in_a_global_are_refused_unless_numpy_shifts_them():
     assert solve(lambda x: distance(x, TIMES - TIMES[0]), np.zeros(2)).tolist() == [0, 4]
 
 
+@pytest.mark.parametrize(
+    "functions",
+    [(lambda x, _: jnp.minimum(x, TIMES),), (lambda x, _: x, lambda x: jnp.sum(x * TIMES))],
+    ids=["prox", "penalty"],
+)
+def test_wide_integers_that_a_custom_operator_reads_are_refused(functions):
+    operator = adgd_jax.prox.custom(*functions)
+    for options in ({"prox": operator}, {"method": adgd_jax.adproxgd(operator)}):
+        with pytest.raises(OverflowError, match="An array that prox reads"):
+            adgd_jax.minimize(jnp.sum, np.zeros(2), **options)
+
+
+def test_a_result_in_place_of_the_start_is_named():
+    result = adgd_jax.minimize(jnp.square, 1.0, optax.sgd(0.1), tol=10.0)
+    with pytest.raises(TypeError, match=r"pass result\.params"):
+        adgd_jax.minimize(jnp.square, result)
+
+
 def test_a_tolerance_may_be_a_wide_integer():
     assert adgd_jax.minimize(jnp.square, 1.0, optax.sgd(0.1), tol=10**10).steps == 0
 
