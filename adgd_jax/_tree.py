@@ -59,6 +59,14 @@ def rounding(eps: float) -> float:
     return float(eps**0.75)
 
 
+def largest_noise(eps: float) -> float:
+    """The largest relative rise of a loss that we put down to noise without further evidence.
+
+    It is ε^⅓, since a loss such as a Gaussian process's can lose over half of its digits.
+    """
+    return float(eps ** (1 / 3))
+
+
 def zeros_like(tree: ArrayTree) -> ArrayTree:
     """New, strongly typed zeros with the shapes, dtypes and sharding of ``tree``."""
     return jax.tree.map(lambda x: jnp.zeros_like(x, dtype_of(x)), tree)

@@ -128,8 +128,12 @@ def candidate(watch: Watch, newest: Iterate, last: jax.Array) -> Iterate:
 
 
 def _is_level(watch: Watch, newest: Iterate) -> jax.Array:
-    """Whether the newest iterate is as low as the best, to rounding and noise."""
-    slack = _tree.rounding(newest.value_eps) * jnp.abs(watch.best.value) + watch.noise
+    """Whether the newest iterate is as low as the best, to rounding and noise.
+
+    A check takes a feature that is narrower than its probes for noise, so that has a limit.
+    """
+    eps, size = newest.value_eps, jnp.abs(watch.best.value)
+    slack = _tree.rounding(eps) * size + jnp.minimum(watch.noise, _tree.largest_noise(eps) * size)
     finite = newest.finite & jnp.isfinite(watch.params_norm)
     return finite & (newest.value <= watch.best.value + slack)
 

@@ -100,8 +100,11 @@ class Oracle(NamedTuple):
 
         The trapezoid rule on the two slopes is exact for a quadratic and suffers no cancellation.
         It is clipped to the values' difference give or take their rounding, unless that
-        difference is plainly noise: zero, or beyond both slopes over a very short step. The
-        change to a non-finite point is +∞.
+        difference is plainly noise: zero, or beyond both slopes over a very short step.
+
+        A step that is short beside x can still leap out of a narrow well far from zero. So a rise
+        is noise only if it is slight beside f; or, as where the terms of f cancel to zero, if it
+        is orders of magnitude beyond the slopes. The change to a non-finite point is +∞.
         """
         s = _tree.subtract(end.params, start.params)
         # Weighted by the gradients, "short" does not depend on the units of the coordinates.
@@ -113,7 +116,10 @@ class Oracle(NamedTuple):
         rounding = _tree.rounding(self.eps) * jnp.abs(start.value)
         short = moved < self.eps**0.5 * size
         unexplained = (difference < jnp.minimum(*slopes)) | (difference > jnp.maximum(*slopes))
-        noise = (difference == 0) | (short & unexplained)
+        steepest = jnp.maximum(*map(jnp.abs, slopes))
+        slight = difference <= _tree.largest_noise(self.eps) * jnp.abs(start.value)
+        beyond_slopes = self.eps**0.25 * difference > steepest
+        noise = (difference == 0) | (short & unexplained & (slight | beyond_slopes))
         clipped = jnp.clip(trapezoid, difference - rounding, difference + rounding)
         # A non-finite entry of the end point or of its gradient makes its slope non-finite.
         finite = jnp.isfinite(end.value) & jnp.isfinite(trapezoid)

@@ -33,12 +33,17 @@ def initial_step_sizes(site: Site) -> ArrayTree:
 
 
 def next_step_sizes(
-    site: Site, step_sizes: ArrayTree, inconclusive: ArrayTree, too_short: ArrayTree
+    site: Site,
+    step_sizes: ArrayTree,
+    inconclusive: ArrayTree,
+    too_short: ArrayTree,
+    least: ArrayTree,
 ) -> ArrayTree:
     """The sizes for the next round: longer where they were ``too_short`` to rise above noise.
 
-    If an entry was ``inconclusive`` for another reason, its gradient was not linear over the step.
-    Any entry's step may have caused that, so all the others shrink.
+    Those become no shorter than ``least``. If an entry was ``inconclusive`` for another reason, its
+    gradient was not linear over the step. Any entry's step may have caused that, so all the others
+    shrink.
     """
     factor = site.eps**0.25  # Two rounds lead from the usual step to a rounding of x, or to |x|.
     shrinks = ~_tree.every(jnp.equal, inconclusive, too_short)
@@ -50,7 +55,8 @@ def next_step_sizes(
         shorter = jnp.maximum(step * factor, shortest_step(site, size))
         return jnp.where(grows, longer, jnp.where(shrinks, shorter, step)).astype(step.dtype)
 
-    return jax.tree.map(of_leaf, step_sizes, site.typical, _steps_from_noise(site), too_short)
+    noise_steps = jax.tree.map(jnp.maximum, _steps_from_noise(site), least)
+    return jax.tree.map(of_leaf, step_sizes, site.typical, noise_steps, too_short)
 
 
 def _steps_from_noise(site: Site) -> ArrayTree:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from chex import ArrayTree
 
 from adgd_jax import _tree
-from adgd_jax.solver.check import _differences
+from adgd_jax.solver.check import _differences, _exact_fit
 from adgd_jax.solver.check._site import Site
 from adgd_jax.solver.check._state import (
     NO_TOLERANCE,
@@ -128,13 +128,20 @@ def after_far(site: Site, check: Check, probe: Iterate) -> Check:
     old = check.gradient
     _, far = site.secant_pair(probe)
     leaves = jax.tree.map(_Leaf, site.typical, site.residual, old.step_sizes, old.y, far)
-    tolerance = _tolerance(site, old, leaves)
-    outcome = _classify(site, leaves, tolerance)
+    rise = _exact_fit.rise(site, old)
+    tolerance = _tolerance(site, old, leaves, rise)
+    outcome = _classify(site, leaves, tolerance, rise)
     value_noise, inexact_gradient = _value_noise(site, old, probe)
+    least_steps = jax.tree.map(
+        lambda leaf: _exact_fit.step_from_noise(
+            site, rise, jnp.abs(leaf.residual) + leaf.signal + leaf.noise
+        ),
+        leaves,
+    )
     state = old._replace(
         round=old.round + 1,
         step_sizes=_differences.next_step_sizes(
-            site, old.step_sizes, outcome.inconclusive, outcome.too_short
+            site, old.step_sizes, outcome.inconclusive, outcome.too_short, least_steps
         ),
         tolerance=tolerance,
         signal=jax.tree.map(lambda leaf: _finite_or_zero(leaf.signal), leaves),
@@ -149,7 +156,9 @@ def after_far(site: Site, check: Check, probe: Iterate) -> Check:
     )
     if_not_passed = select_phase((repeats, Phase.NEAR), default=Phase.FAILED)
     all_pass = _tree.every(lambda passes: passes, outcome.passes)
-    to_zero = _step_to_zero(site, tolerance)
+    to_zero = _exact_fit.without_short_steps(
+        _step_to_zero(site, tolerance), rise, outcome.too_short
+    )
     # The first move sets the fallback, so this one is tried only once.
     tries_zero = ~all_zero(to_zero) & (check.fallback == Phase.PASSED)
     return check._replace(
@@ -162,11 +171,11 @@ def after_far(site: Site, check: Check, probe: Iterate) -> Check:
     )
 
 
-def _tolerance(site: Site, state: GradientState, leaves: ArrayTree) -> ArrayTree:
+def _tolerance(site: Site, state: GradientState, leaves: ArrayTree, rise: jax.Array) -> ArrayTree:
     """For each entry, the largest tolerance that any round has justified."""
 
     def of_leaf(leaf: _Leaf, grad: jax.Array, limit: jax.Array, old: jax.Array) -> jax.Array:
-        nonzero = _tolerance_of_nonzero(site, leaf, grad, limit, state.round)
+        nonzero = _tolerance_of_nonzero(site, leaf, grad, limit, state.round, rise)
         return jnp.maximum(
             old, jnp.where(leaf.residual == 0, _tolerance_of_zero(site, leaf), nonzero)
         )
@@ -176,7 +185,7 @@ def _tolerance(site: Site, state: GradientState, leaves: ArrayTree) -> ArrayTree
 
 
 def _tolerance_of_nonzero(
-    site: Site, leaf: _Leaf, grad: jax.Array, limit: jax.Array, round_: jax.Array
+    site: Site, leaf: _Leaf, grad: jax.Array, limit: jax.Array, round_: jax.Array, rise: jax.Array
 ) -> jax.Array:
     """A fraction of the signal, plus the noise and the rounding of h's part of the residual."""
     size = leaf.size
@@ -188,7 +197,7 @@ def _tolerance_of_nonzero(
     tolerance = from_params + _NOISE_MARGIN * leaf.noise + from_prox
     # A step that has grown until it changes f by its own size has left the neighbourhood of x.
     grown = (round_ > 0) & (leaf.step > 2 * site.relative_step * size)
-    too_long = grown & (leaf.step * leaf.signal > site.abs_value)
+    too_long = grown & (leaf.step * leaf.signal > site.abs_value + rise)
     # Within a few roundings of x, linear or not, there is no better point to be had.
     shortest = (leaf.step <= _differences.shortest_step(site, size)) & jnp.isfinite(leaf.signal)
     if_untrusted = jnp.where(shortest, from_params, NO_TOLERANCE)
@@ -224,13 +233,13 @@ def _share_among_coupled(site: Site, leaves: ArrayTree, tolerance: ArrayTree) ->
     return jax.tree.map(raised, site.coupled, tolerance)
 
 
-def _classify(site: Site, leaves: ArrayTree, tolerance: ArrayTree) -> _Outcome:
+def _classify(site: Site, leaves: ArrayTree, tolerance: ArrayTree, rise: jax.Array) -> _Outcome:
     """Compares each entry's residual with its tolerance."""
-    # A change of the value below this may be lost in noise.
-    least_change = site.eps**0.5 * site.abs_value
 
     def of_leaf(leaf: _Leaf, tol: jax.Array) -> _Outcome:
         slope = jnp.abs(leaf.residual)
+        # A change of the value below this may be lost in noise.
+        least_change = site.eps**0.5 * (site.abs_value + jnp.where(slope > 0, rise, 0))
         negligible = leaf.step * (slope + leaf.signal + leaf.noise) <= least_change
         # A slope that changes the value and is itself constant is linear too.
         linear = leaf.linear | (~negligible & (leaf.signal + leaf.noise == 0))

@@ -138,7 +138,7 @@ def after_scan(site: Site, check: Check, probe: Iterate) -> Check:
     phase = select_phase(
         (probe.finite & (change < -noise), Phase.MOVED),
         (state.probes < jnp.where(bisecting, _BISECTIONS, _DISTANT_PROBES), Phase.SCAN),
-        (_is_plateau(state, _flat_entries(check)), Phase.PLATEAU),
+        (_is_plateau(site, state, _flat_entries(check)), Phase.PLATEAU),
         default=Phase.PASSED,
     )
     middle = _tree.scale(_midpoint(state), segment)
@@ -194,12 +194,17 @@ def _least_edge_slope(site: Site, state: PlateauState) -> jax.Array:
     return site.eps ** (2 / 3) * width**2 * scale
 
 
-def _is_plateau(state: PlateauState, flat_entries: ArrayTree) -> jax.Array:
+def _is_plateau(site: Site, state: PlateauState, flat_entries: ArrayTree) -> jax.Array:
     """Whether a finished scan has shown neither unused entries nor a region with a true edge."""
     # If the slope is still steep, the edge is too far away to have been found.
     no_edge = (state.edge_slope == 0) | (_SLOPE_RATIO * state.edge_slope > state.steepest)
     # If the loss is constant in every entry, nothing tells a minimum from a plateau.
     constant = _tree.every(lambda flat: flat, flat_entries)
-    return jnp.where(
-        _is_bisecting(state), state.underflows | no_edge, constant | (state.edge_slope > 0)
-    )
+
+    # An entry that has run so far that its start is lost to rounding is not an unused one.
+    def has_diverged(flat: jax.Array, x: jax.Array, start: jax.Array) -> jax.Array:
+        return flat & (start != 0) & (jnp.abs(start) < site.rounding * jnp.abs(x))
+
+    diverged = ~all_zero(jax.tree.map(has_diverged, flat_entries, site.x, site.start))
+    is_used = constant | diverged | (state.edge_slope > 0)
+    return jnp.where(_is_bisecting(state), state.underflows | no_edge, is_used)
