@@ -13,16 +13,11 @@ import jax
 import jax.numpy as jnp
 import optax
 from chex import ArrayTree
-from jax.flatten_util import ravel_pytree
-from jax.scipy.sparse.linalg import cg, gmres
 
-from adgd_jax import _sharding, _tree
-from adgd_jax.prox import _separable
+from adgd_jax import _tree
+from adgd_jax.prox import Operator, _separable
+from adgd_jax.solver import linear
 from adgd_jax.solver.objective import Iterate, Objective
-
-# Up to this many unknowns the system is formed and factorised; beyond, it is solved iteratively.
-_LARGEST_DENSE = 512
-_RESTART, _MOST_RESTARTS = 64, 200
 
 
 def attach(objective: Objective, point: Iterate, success: jax.Array) -> tuple[ArrayTree, jax.Array]:
@@ -83,13 +78,33 @@ def _root(objective: Objective, params: ArrayTree) -> ArrayTree:
         x = _tree.from_real(pairs, params)
         residual = objective.gradient(x)
         if prox is not None and step_size is not None:
-            target = prox.apply(_tree.add_scaled(x, -step_size, residual), step_size)
-            residual = _tree.subtract(x, target)
+            residual = _fixed_point_residual(prox, x, _tree.scale(-step_size, residual), step_size)
         return _tree.cast_like(_tree.to_real(residual), pairs)
 
-    linear_solve = functools.partial(_linear_solve, symmetric=prox is None)
+    linear_solve = functools.partial(linear.solve, symmetric=prox is None)
     root = jax.lax.custom_root(condition, _tree.to_real(params), lambda _, x: x, linear_solve)
     return _tree.from_real(root, params)
+
+
+@jax.custom_jvp
+def _fixed_point_residual(
+    prox: Operator, x: ArrayTree, step: ArrayTree, step_size: jax.Array
+) -> ArrayTree:
+    return _tree.subtract(x, prox.apply(optax.tree.add(x, step), step_size))
+
+
+@_fixed_point_residual.defjvp
+def _fixed_point_residual_jvp(primals: Any, tangents: Any) -> tuple[ArrayTree, ArrayTree]:
+    """(dx − P dx) − P dstep, for the operator's Jacobian P.
+
+    The sum dx + dstep is never formed: it would round away the curvature of the flattest entries.
+    """
+    (prox, x, step, step_size), (d_prox, dx, d_step, _) = primals, tangents
+    target = optax.tree.add(x, step)
+    dx, d_step = (_tree.cast_like(d, target) for d in (dx, d_step))
+    _, by_x = jax.jvp(lambda y: prox.apply(y, step_size), (target,), (dx,))
+    _, by_rest = jax.jvp(lambda p, y: p.apply(y, step_size), (prox, target), (d_prox, d_step))
+    return _fixed_point_residual(*primals), _tree.subtract(_tree.subtract(dx, by_x), by_rest)
 
 
 def _root_on_face(objective: Objective, terms: _separable.Terms, params: ArrayTree) -> ArrayTree:
@@ -121,7 +136,7 @@ def _root_on_face(objective: Objective, terms: _separable.Terms, params: ArrayTr
         slopes = jax.tree.map(slope, z, x, objective.gradient(placed(z)), terms.l1, terms.l2)
         return jax.tree.map(of_leaf, active, z, x, slopes)
 
-    linear_solve = functools.partial(_linear_solve, symmetric=True)
+    linear_solve = functools.partial(linear.solve, symmetric=True)
     return placed(jax.lax.custom_root(condition, x, lambda _, z: z, linear_solve))
 
 
@@ -132,56 +147,3 @@ def _inverse_curvature(objective: Objective, params: ArrayTree) -> jax.Array:
         unit = _tree.cast_like(_tree.scale(_tree.divide(1, _tree.norm(vector)), vector), params)
         vector = jax.jvp(objective.gradient, (params,), (unit,))[1]
     return _tree.divide(1, _tree.norm(vector), 1.0)
-
-
-def _linear_solve(
-    matvec: Callable[[ArrayTree], ArrayTree], rhs: ArrayTree, *, symmetric: bool
-) -> ArrayTree:
-    """Solves matvec(x) = rhs, or gives NaN where it cannot."""
-    eps = _tree.epsilon(rhs)
-
-    def solve(sharded_matvec: Callable[[ArrayTree], ArrayTree], sharded: ArrayTree) -> ArrayTree:
-        # The solvers need whole arrays, all of one dtype.
-        def to_solver(x: ArrayTree) -> ArrayTree:
-            return optax.tree.cast(_sharding.gather(x), _tree.scalar_dtype(sharded))
-
-        def from_solver(x: ArrayTree) -> ArrayTree:
-            return _sharding.scatter(_tree.cast_like(x, sharded), sharded)
-
-        def matvec(x: ArrayTree) -> ArrayTree:
-            return to_solver(sharded_matvec(from_solver(x)))
-
-        rhs = to_solver(sharded)
-        # At unit length, the iterative solvers' own thresholds mean the same at any scale.
-        length = _tree.norm(rhs)
-        unit = _tree.cast_like(_tree.scale(_tree.divide(1, length), rhs), rhs)
-        weights = jax.tree.map(jnp.ones_like, unit)
-        if sum(leaf.size for leaf in jax.tree.leaves(rhs)) <= _LARGEST_DENSE:
-            x, weights = _solve_dense(matvec, unit, eps)
-        elif symmetric:
-            x = cg(matvec, unit, tol=_tree.rounding(eps))[0]
-        else:
-            x = gmres(
-                matvec, unit, tol=_tree.rounding(eps), restart=_RESTART, maxiter=_MOST_RESTARTS
-            )[0]
-        reached, target = (jax.tree.map(jnp.multiply, weights, z) for z in (matvec(x), unit))
-        solved = _tree.distance(reached, target) <= eps ** (1 / 3) * _tree.norm(target)
-        x = _tree.scale(jnp.where(solved, length, jnp.nan), x)
-        return from_solver(_tree.where(length == 0, rhs, x))
-
-    return jax.lax.custom_linear_solve(matvec, rhs, solve, transpose_solve=solve)
-
-
-def _solve_dense(
-    matvec: Callable[[ArrayTree], ArrayTree], rhs: ArrayTree, eps: float
-) -> tuple[ArrayTree, ArrayTree]:
-    """Least squares on the equilibrated matrix, so that a redundant parameter does no harm.
-
-    Also gives the weights that equilibrate it, which free a residual of its units.
-    """
-    vector, unravel = ravel_pytree(rhs)
-    matrix = jax.jacfwd(lambda v: ravel_pytree(matvec(unravel(v)))[0])(vector)
-    weights = _tree.divide(1, _tree.sqrt(jnp.abs(jnp.diag(matrix))), 1.0)
-    balanced = weights[:, None] * matrix * weights[None, :]
-    solution = weights * jnp.linalg.lstsq(balanced, weights * vector, rcond=4 * eps)[0]
-    return unravel(solution), unravel(weights)

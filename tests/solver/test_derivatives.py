@@ -188,3 +188,38 @@ def test_the_gradient_holds_in_any_units(dtype, bounds):
     gradients = jax.vmap(jax.grad(first_weight), (None, 0))(B.astype(dtype), units.astype(dtype))
     expected = np.broadcast_to(np.linalg.pinv(A)[0], gradients.shape)
     np.testing.assert_allclose(gradients, expected, atol=100 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("size", "operator"), [(600, None), (5, prox.l2_ball(1e15)), (600, prox.l2_ball(1e15))]
+)
+def test_both_modes_hold_in_any_units_with_many_unknowns_or_an_operator(dtype, size, operator):
+    rng = np.random.default_rng(0)
+    factor = rng.normal(size=(size, 3)) / np.sqrt(size)
+    diagonal = rng.uniform(1, 3, size)
+    units = 10 ** rng.uniform(-6, 6, (100, size))
+    direction = rng.normal(size=size)
+    expected = np.linalg.solve(np.diag(diagonal) + 9 * factor @ factor.T, direction)
+    factor, diagonal, units, direction = (
+        a.astype(dtype) for a in (factor, diagonal, units, direction)
+    )
+
+    def fun(x, targets, units):
+        z = x * units
+        return (diagonal @ z**2 + 9 * jnp.sum((z @ factor) ** 2)) / 2 - targets @ z
+
+    def derivatives(units):
+        def solution(targets):  # Zero, which is also the start.
+            args = (targets, units)
+            return minimize(fun, zero, args=args, prox=operator, tol=jnp.inf).params * units
+
+        zero = jnp.zeros(size, dtype)
+        forward = jax.linearize(solution, zero)[1]
+        return forward(direction), jax.linear_transpose(forward, zero)(direction)[0]
+
+    for derivative in jax.lax.map(derivatives, units):
+        errors = np.linalg.norm(np.asarray(derivative) - expected, axis=1) / np.linalg.norm(
+            expected
+        )
+        assert errors.max() < 20 * np.finfo(dtype).eps ** 0.75
