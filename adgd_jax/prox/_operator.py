@@ -51,7 +51,7 @@ class Operator:
         selected = self._select(params)
         inside = self._rules.prox(selected, step_size, *self._parameters)
         if fault := _checks.misfit(inside, selected, broadcasts=False):
-            raise ValueError(f"prox must return a tree like the params, but {fault}.")
+            raise ValueError(f"What prox returns does not fit the params: {fault}.")
         return _tree.cast_like(merge(inside, params), params)
 
     def penalty(self, params: ArrayTree) -> jax.Array:
@@ -128,6 +128,8 @@ def custom(
     """
     if not callable(prox) or not (penalty is None or callable(penalty)):
         raise TypeError("prox and penalty must be functions: pass their data as args=(...).")
+    if not np.iterable(args):
+        raise TypeError(f"args must be a tuple, got {args!r}. Write args=({args!r},).")
     args = tuple(args)
     _check_signature(prox, "prox(params, step_size, *args)", 2 + len(args))
     if penalty is not None:

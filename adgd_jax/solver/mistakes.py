@@ -58,12 +58,16 @@ def position(error: BaseException) -> list[int]:
 
 
 @contextlib.contextmanager
-def explained(name: str) -> Iterator[None]:
-    """Explains the errors of tracing the user's function ``name``."""
+def explained(name: str, *, runs_untraced: bool = True) -> Iterator[None]:
+    """Explains the errors of tracing the user's function ``name``.
+
+    If it ``runs_untraced`` under `scipy_method`, the explanation offers that too.
+    """
     try:
         yield
     except (TypeError, IndexError) as error:
         text = next((text for kind, text in _EXPLANATIONS if isinstance(error, kind)), None)
         if text is not None and _SCIPY not in str(error):
-            explain(error, f"{text.format(name=name)} To run {name} as it is, untraced: {_SCIPY}.")
+            offer = f" To run {name} as it is, untraced: {_SCIPY}." if runs_untraced else ""
+            explain(error, text.format(name=name) + offer)
         raise

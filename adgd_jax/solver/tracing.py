@@ -21,9 +21,21 @@ def trace(
 ) -> Objective:
     """Runs the user's Python once, checks what it returns, and lifts out the arrays it reads."""
     pure, data = lift(lambda params: loss_and_aux(fun(params), has_aux), params, "fun")
-    if prox is not None:  # Functions of the user's own may read arrays too.
-        _checked_jaxpr(lambda params: (prox.apply(params), prox.penalty(params)), params, "prox")
+    if prox is not None:
+        _check_operator(prox, params)
     return Objective(pure, data, prox)
+
+
+def _check_operator(prox: Any, params: ArrayTree) -> None:
+    """Traces the operator's functions, which may be the user's own, as a solve calls them."""
+
+    def outputs(params: ArrayTree) -> tuple[ArrayTree, jax.Array]:
+        return prox.apply(params, _tree.scalar_zero(params) + 1), prox.penalty(params)
+
+    with mistakes.explained("prox", runs_untraced=False):
+        _, (_, penalty) = _checked_jaxpr(outputs, params, "prox")
+    if penalty.shape:
+        raise TypeError(f"The penalty must return a scalar, got shape {penalty.shape}: sum it.")
 
 
 def loss_and_aux(output: Any, has_aux: bool) -> tuple[jax.Array, Any]:

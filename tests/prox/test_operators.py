@@ -152,7 +152,7 @@ def test_an_integer_beyond_32_bits_keeps_its_value(make, expected, wide):
     [
         (lambda: prox.custom(lambda x: x), r"called as prox\(params, step_size, \*args\)"),
         (lambda: prox.custom(lambda x, t, a: x, lambda x: 0, args=(1.0,)), "called as penalty"),
-        (lambda: prox.custom(lambda x, t: x[:2]), r"prox must return .* \(2,\) where .* \(3,\)"),
+        (lambda: prox.custom(lambda x, t: x[:2]), r"What prox returns .* \(2,\) where .* \(3,\)"),
         (lambda: prox.group_l2(1.0, axis=2), r"group_l2 has axis=2, but a leaf has shape \(3,\)"),
     ],
 )

@@ -142,6 +142,21 @@ def test_wide_integers_that_a_custom_operator_reads_are_refused(functions):
             adgd_jax.minimize(jnp.sum, np.zeros(2), **options)
 
 
+@pytest.mark.parametrize(
+    ("functions", "args", "message"),
+    [
+        ((lambda x, t: x, jnp.abs), (), r"penalty must return a scalar, got shape \(2,\)"),
+        ((lambda x, t, radius: x,), 1.0, r"Write args=\(1.0,\)"),
+        ((lambda x, t: np.maximum(x, 0),), (), "prox passed a traced array to NumPy"),
+        ((lambda x, t: x if t < 1 else 0 * x,), (), "prox used a traced array in a Python if"),
+    ],
+)
+def test_mistakes_in_a_custom_operator_are_named(functions, args, message):
+    with pytest.raises(TypeError, match=message) as caught:
+        adgd_jax.minimize(jnp.sum, np.zeros(2), prox=adgd_jax.prox.custom(*functions, args=args))
+    assert "scipy_method" not in str(caught.value)
+
+
 def test_a_result_in_place_of_the_start_is_named():
     result = adgd_jax.minimize(jnp.square, 1.0, optax.sgd(0.1), tol=10.0)
     with pytest.raises(TypeError, match=r"pass result\.params"):
