@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg, gmres
 
 from adgd_jax import _sharding, _tree
+from adgd_jax.solver import probes
 
 Matvec = Callable[[ArrayTree], ArrayTree]
 
@@ -55,7 +56,7 @@ def _solve_equilibrated(matvec: Matvec, rhs: ArrayTree, eps: float, symmetric: b
         weights = unravel(diagonal)
     else:
         weights = _estimate_weights(matvec, rhs)
-    balanced, target = _balance(matvec, weights), _multiply(weights, rhs)
+    balanced, target = _balance(matvec, weights), _tree.apply(jnp.multiply, weights, rhs)
 
     # At unit length, the iterative solvers' own thresholds mean the same at any scale.
     length = _tree.norm(target)
@@ -70,34 +71,27 @@ def _solve_equilibrated(matvec: Matvec, rhs: ArrayTree, eps: float, symmetric: b
         y = gmres(balanced, unit, tol=tol, restart=_RESTART, maxiter=_MOST_RESTARTS)[0]
 
     solved = _tree.distance(balanced(y), unit) <= eps ** (1 / 3)
-    x = _tree.scale(jnp.where(solved, length, jnp.nan), _multiply(weights, y))
+    x = _tree.scale(jnp.where(solved, length, jnp.nan), _tree.apply(jnp.multiply, weights, y))
+    # Not `length`, which is NaN at a failed fit: a zero cotangent must stay zero there too.
     return _tree.where(_tree.norm(rhs) == 0, rhs, x)
 
 
 def _estimate_weights(matvec: Matvec, like: ArrayTree) -> ArrayTree:
     """W by Ruiz's iteration, with the size of each row taken from products with random vectors."""
 
-    def one_pass(weights: ArrayTree, keys: jax.Array) -> tuple[ArrayTree, None]:
-        def add_probe(total: ArrayTree, key: jax.Array) -> tuple[ArrayTree, None]:
-            image = _balance(matvec, weights)(optax.tree.random_like(key, like, _probe))
+    def one_pass(weights: ArrayTree, seeds: jax.Array) -> tuple[ArrayTree, None]:
+        def add_probe(total: ArrayTree, seed: jax.Array) -> tuple[ArrayTree, None]:
+            image = _balance(matvec, weights)(probes.random_like(like, seed))
             return jax.tree.map(lambda t, y: t + jnp.abs(y) / _PROBES, total, image), None
 
-        sizes, _ = jax.lax.scan(add_probe, _tree.zeros_like(like), keys)
+        sizes, _ = jax.lax.scan(add_probe, _tree.zeros_like(like), seeds)
         return jax.tree.map(lambda w, s: _tree.divide(w, jnp.sqrt(s), w), weights, sizes), None
 
-    keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), (_PASSES, _PROBES))
-    return jax.lax.scan(one_pass, jax.tree.map(jnp.ones_like, like), keys)[0]
-
-
-def _probe(key: jax.Array, shape: tuple[int, ...], dtype: jnp.dtype) -> jax.Array:
-    """Random signs, and sizes from ½ to 1: none is small, and two equal entries do not cancel."""
-    uniform = jax.random.uniform(key, shape, dtype, -0.5, 0.5)
-    return uniform + jnp.where(uniform < 0, -0.5, 0.5)
+    seeds = jnp.arange(_PASSES * _PROBES).reshape(_PASSES, _PROBES)
+    return jax.lax.scan(one_pass, jax.tree.map(jnp.ones_like, like), seeds)[0]
 
 
 def _balance(matvec: Matvec, weights: ArrayTree) -> Matvec:
-    return lambda y: _multiply(weights, matvec(_multiply(weights, y)))
-
-
-def _multiply(a: ArrayTree, b: ArrayTree) -> ArrayTree:
-    return jax.tree.map(jnp.multiply, a, b)
+    return lambda y: _tree.apply(
+        jnp.multiply, weights, matvec(_tree.apply(jnp.multiply, weights, y))
+    )

@@ -17,7 +17,7 @@ from adgd_jax.solver.check._state import GradientState
 def rise(site: Site, state: GradientState) -> jax.Array:
     """⟨s, y⟩, if |f| is no more than an error of ε^¾ in the params would leave; else zero."""
     curvature = _tree.vdot(state.s, state.y)
-    is_exact = site.abs_value <= (site.rounding / site.relative_step) ** 2 * curvature
+    is_exact = site.abs_value <= site.usual_fraction**2 * curvature
     return jnp.where(is_exact & (curvature < jnp.inf), curvature, 0)
 
 

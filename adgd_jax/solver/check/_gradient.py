@@ -49,6 +49,7 @@ class _Leaf:
         self.signal, self.far_signal = jnp.abs(near), jnp.abs(far)
         self.noise = jnp.abs(far - 2 * near)
         self.linear = (self.signal > 0) & (_SIGNAL_TO_NOISE * self.noise <= self.signal)
+        self.steepest = jnp.abs(residual) + self.signal + self.noise
 
 
 class _Outcome(NamedTuple):
@@ -109,7 +110,7 @@ def after_near(site: Site, check: Check, probe: Iterate) -> Check:
         x: jax.Array, signal: jax.Array, limit: jax.Array, old: jax.Array
     ) -> jax.Array:
         measured = (x != 0) & _in_normal_range(site, signal)
-        return jnp.where(measured, _usual_fraction(site) * jnp.minimum(signal, limit), old)
+        return jnp.where(measured, site.usual_fraction * jnp.minimum(signal, limit), old)
 
     signal = jax.tree.map(jnp.abs, y)
     tolerance = jax.tree.map(without_noise, site.x, signal, site.signal_limit, state.tolerance)
@@ -133,10 +134,7 @@ def after_far(site: Site, check: Check, probe: Iterate) -> Check:
     outcome = _classify(site, leaves, tolerance, rise)
     value_noise, inexact_gradient = _value_noise(site, old, probe)
     least_steps = jax.tree.map(
-        lambda leaf: _exact_fit.step_from_noise(
-            site, rise, jnp.abs(leaf.residual) + leaf.signal + leaf.noise
-        ),
-        leaves,
+        lambda leaf: _exact_fit.step_from_noise(site, rise, leaf.steepest), leaves
     )
     state = old._replace(
         round=old.round + 1,
@@ -191,8 +189,8 @@ def _tolerance_of_nonzero(
     size = leaf.size
     # A longer step than the usual one must not loosen the tolerance.
     fraction = jnp.clip(site.rounding * size / leaf.step, 0, 1 / _NOISE_MARGIN)
-    from_params = jnp.where(round_ == 0, _usual_fraction(site), fraction) * leaf.signal
-    from_params = jnp.minimum(from_params, _usual_fraction(site) * limit)
+    from_params = jnp.where(round_ == 0, site.usual_fraction, fraction) * leaf.signal
+    from_params = jnp.minimum(from_params, site.usual_fraction * limit)
     from_prox = site.rounding * jnp.abs(leaf.residual - grad)
     tolerance = from_params + _NOISE_MARGIN * leaf.noise + from_prox
     # A step that has grown until it changes f by its own size has left the neighbourhood of x.
@@ -240,7 +238,7 @@ def _classify(site: Site, leaves: ArrayTree, tolerance: ArrayTree, rise: jax.Arr
         slope = jnp.abs(leaf.residual)
         # A change of the value below this may be lost in noise.
         least_change = site.eps**0.5 * (site.abs_value + jnp.where(slope > 0, rise, 0))
-        negligible = leaf.step * (slope + leaf.signal + leaf.noise) <= least_change
+        negligible = leaf.step * leaf.steepest <= least_change
         # A slope that changes the value and is itself constant is linear too.
         linear = leaf.linear | (~negligible & (leaf.signal + leaf.noise == 0))
         # An exact zero whose step hardly changes the value is left to the plateau test.
@@ -286,11 +284,6 @@ def _model_error(site: Site, state: GradientState) -> tuple[jax.Array, jax.Array
     """The error of the quadratic model ⟨g, s⟩ + ½⟨s, y⟩ at the near probe; and the slope ⟨g, s⟩."""
     slope, curvature = _tree.vdots((site.residual, state.s), (state.s, state.y))
     return jnp.abs(state.value_change - slope - curvature / 2), slope
-
-
-def _usual_fraction(site: Site) -> float:
-    """The allowed error of x over the usual step, which is the tolerance over the signal."""
-    return site.rounding / site.relative_step
 
 
 def _in_normal_range(site: Site, signal: jax.Array) -> jax.Array:

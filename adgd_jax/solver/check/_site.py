@@ -10,14 +10,13 @@ from chex import ArrayTree
 
 from adgd_jax import _tree
 from adgd_jax.prox import _separable
+from adgd_jax.solver import probes
 from adgd_jax.solver.check._state import Calibration, Check
 from adgd_jax.solver.objective import Iterate, Objective
 from adgd_jax.solver.watch import Path
 
-# The multipliers of MurmurHash3's finaliser, and 2³² over the golden ratio to spread the seeds.
-_HASH_FACTORS, _SEED_FACTOR = (0x85EBCA6B, 0xC2B2AE35), 0x9E3779B9
-# These keep the seeds of different steps, and of different leaves, apart.
-_SEEDS_PER_STEP, _SEEDS_PER_LEAF = 64, 1009
+# This keeps the seeds of different steps apart.
+_SEEDS_PER_STEP = 64
 
 
 class Site:
@@ -42,6 +41,7 @@ class Site:
         rounding: The relative error that is allowed in each of them, ε^¾.
         relative_step: The usual finite-difference step over |x|. It is √ε, which balances the
             truncation error of a forward difference against its rounding error.
+        usual_fraction: The allowed error over that step, which is a tolerance over its signal.
     """
 
     def __init__(
@@ -56,6 +56,7 @@ class Site:
         self.size, self.dtype = optax.tree.size(self.x), _tree.scalar_dtype(self.x)
         self.eps = _tree.epsilon(point.params)
         self.rounding, self.relative_step = _tree.rounding(self.eps), float(self.eps**0.5)
+        self.usual_fraction = self.rounding / self.relative_step
         self.precision_ratios = jax.tree.map(self._precision_ratio, point.params)
         self.typical = jax.tree.map(
             operator.mul, self.precision_ratios, jax.tree.map(jnp.abs, self.x)
@@ -140,20 +141,8 @@ class Site:
         return self.value_rounding + check.gradient.noise
 
     def random(self, seed: jax.Array) -> ArrayTree:
-        """A number of either sign and a size from ½ to 1 for each entry, by an integer hash."""
-
-        def of_leaf(index: int, x: jax.Array) -> jax.Array:
-            leaf_seed = seed + _SEEDS_PER_STEP * self.steps + _SEEDS_PER_LEAF * index + 1
-            positions = jnp.arange(x.size, dtype="uint32").reshape(x.shape)
-            bits = jnp.zeros_like(x, jnp.uint32) + positions  # The zeros have the sharding of x.
-            bits += leaf_seed.astype(jnp.uint32) * jnp.uint32(_SEED_FACTOR)
-            for factor in _HASH_FACTORS:
-                bits = (bits ^ (bits >> 16)) * jnp.uint32(factor)
-            uniform = (bits >> 8).astype(x.dtype) / 2**24 - 0.5
-            return uniform + jnp.where(uniform < 0, -0.5, 0.5)
-
-        leaves, structure = jax.tree.flatten(self.x)
-        return jax.tree.unflatten(structure, [of_leaf(i, x) for i, x in enumerate(leaves)])
+        """A random direction, which differs from step to step."""
+        return probes.random_like(self.x, seed + _SEEDS_PER_STEP * self.steps)
 
 
 def _is_held(
