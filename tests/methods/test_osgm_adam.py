@@ -10,6 +10,7 @@ import optax
 import pytest
 
 import adgd_jax
+from adgd_jax.methods.osgm_adam import Learner
 
 STEPS, BATCH, SEEDS = 1000, 16, 16
 COSINE = optax.cosine_decay_schedule(1.0, STEPS)
@@ -58,34 +59,33 @@ def transcription(x, y, rows, factors, decay, nesterov):
     """The docstring's rule in NumPy, with entry 0 the bias and the rest the decayed weights."""
     design, leaf = np.column_stack([np.ones(len(x)), x]), np.array([0, 1, 1, 1, 1, 1, 1])
     w, m, v = np.zeros((3, 7))
-    eta, squares, r, d = np.full(2, 1e-6), np.zeros(2), 0.0, 1e-6
+    eta, squares = np.full(2, 1e-4), np.zeros(2)
     for t, (chosen, phi) in enumerate(zip(rows, factors, strict=True), start=1):
         g = design[chosen].T @ (design[chosen] @ w - y[chosen]) / len(chosen)
-        m, v = 0.9 * m + 0.1 * g, 0.99 * v + 0.01 * g**2
-        root = np.sqrt(v / (1 - 0.99**t))
-        if t % 5 == 0:
-            slope = np.bincount(leaf, (g + decay * leaf * root * w) * w)
-            s = np.bincount(leaf, root * np.abs(w))
-            squares = 0.9 * squares + 0.1 * (slope / s) ** 2
-            rms = np.sqrt(squares / (1 - 0.9 ** (t // 5)))
-            r -= 4 * phi * eta @ slope
-            eta = eta * np.exp(2 * phi**2 * (0.7 - slope / s / rms) / np.sqrt(t))
-            growth = max(1, r / s.sum() / d)
-            d *= growth
-            eta = np.where(eta < d, np.minimum(growth * eta, d), eta)
-            size = np.sqrt(np.bincount(leaf, w**2) / [1, 6])
-            eta = np.clip(eta, d / 100, np.maximum(d, size / (2 * np.sqrt(t + 100))))
-        ahead = 0.9 * m / (1 - 0.9 ** (t + 1)) + 0.1 * g / (1 - 0.9**t)
-        u = (ahead if nesterov else m / (1 - 0.9**t)) / (root + 1e-8)
-        w = w - phi * eta[leaf] * (u + decay * leaf * w)
-        yield np.r_[w, eta]
+        v, tau = 0.99 * v + 0.01 * g**2, phi**2 * t
+        root = np.sqrt(v / (1 - 0.99**t)) + 1e-8
+        u = g / root + decay * leaf * w
+        c = 1 / (1 + 9 * max(1, tau / 100)) if nesterov else 0.1
+        m = m + np.maximum(np.clip(m**2, c, 0.1), 1 / t) * (u - m)
+        if t * (5**0.5 - 1) / 2 % 1 < 0.2:
+            r = np.maximum(0, np.bincount(leaf, root * m * w))
+            h = (np.bincount(leaf, root * u * w) - r) / (np.bincount(leaf, abs(root * u * w)) + r)
+            squares = 0.9 * squares + 0.1 * h**2
+            rms = np.sqrt(squares / (1 - 0.9 ** (t / 5)))
+            eta = eta * np.exp(2 * (0.3 - h / rms) / np.sqrt(t))
+            z = np.sqrt(np.bincount(leaf, w**2) / [1, 6])
+            eta = np.clip(
+                eta, z / t, np.maximum(0.25 / (tau + 100) ** 0.5, z / 2 / (tau + 1) ** 0.5)
+            )
+        w = w - phi * eta[leaf] * (np.sqrt(c) * u + (1 - np.sqrt(c)) * m if nesterov else m)
+        yield np.r_[w, phi * eta]
 
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize(("decay", "nesterov"), [(0.0, True), (0.3, False)])
 def test_it_follows_its_formula(decay, nesterov):
     def schedule(count):
-        return 1 - jnp.float64(count) / 400
+        return 1 - jnp.float64(count) / 2000
 
     mask = {"b": False, "w": True}
     optimizer = adgd_jax.osgm_adam(schedule, weight_decay=decay, mask=mask, nesterov=nesterov)
@@ -93,39 +93,160 @@ def test_it_follows_its_formula(decay, nesterov):
     for seed in range(8):
         x, y, rows = regression(seed)
         params, states = run(x, y, rows[:300])
-        rates = optax.tree.get(states, "step_sizes")
+        rates = adgd_jax.learned_rates(states)
         actual = np.column_stack([params["b"], params["w"], rates["b"], rates["w"]])
-        expected = transcription(x, y, rows[:300], 1 - np.arange(300) / 400, decay, nesterov)
+        expected = transcription(x, y, rows[:300], 1 - np.arange(300) / 2000, decay, nesterov)
         np.testing.assert_allclose(actual, list(expected), rtol=1e-6)
 
 
-@pytest.mark.parametrize("schedule", [COSINE, WARM_UP], ids=["cosine", "warm-up from 0"])
+@pytest.mark.parametrize("schedule", [1.0, COSINE, WARM_UP], ids=["none", "cosine", "warm-up"])
 def test_it_finds_weights_of_any_size(schedule):
     scales = np.geomspace(1e-3, 1e3, SEEDS)
     problems = [regression(seed, scale) for seed, scale in enumerate(scales)]
-    assert over_least_squares(adgd_jax.osgm_adam(schedule), problems)[0].max() < 1.02
+    ratios, _ = over_least_squares(adgd_jax.osgm_adam(schedule), problems)
+    # Each leaf finds its own scale, so the ends of the range take longer, most so with no decay.
+    assert ratios[(scales > 0.1) & (scales < 500)].max() < 1.025
+    assert ratios.max() < (1.25 if schedule == 1 else 1.1)
 
 
 @pytest.mark.parametrize(
     ("optimizer", "dtype", "limit"),
     [
         (adgd_jax.osgm_adam(COSINE), "bfloat16", 1.05),
+        (adgd_jax.osgm_adam(mu_dtype="bfloat16"), "float32", 1.1),
         (optax.chain(optax.clip_by_global_norm(0.1), adgd_jax.osgm_adam(COSINE)), "float32", 1.02),
         (optax.chain(adgd_jax.osgm_adam(), optax.scale_by_schedule(COSINE)), "float32", 1.02),
     ],
-    ids=["bfloat16", "clipped", "schedule in a later link"],
+    ids=["bfloat16", "bfloat16 momentum", "clipped", "schedule in a later link"],
 )
 def test_it_trains_where_adam_does(optimizer, dtype, limit):
     ratios, _ = over_least_squares(optimizer, list(map(regression, range(SEEDS))), dtype)
     assert ratios.max() < limit
 
 
-def test_with_no_schedule_a_long_run_stays_near_the_solution():
-    problems = [(x, y, np.tile(rows, (30, 1))) for x, y, rows in map(regression, range(4))]
-    ratios, states = over_least_squares(adgd_jax.osgm_adam(), problems)
-    assert ratios.max() < 2
-    distances = states.learner.distance
-    np.testing.assert_array_less(distances[:, -1], 1.5 * distances[:, STEPS])
+def test_with_no_schedule_a_long_run_converges():
+    problems = [
+        (x, y, np.random.default_rng(0).integers(256, size=(20 * STEPS, BATCH)))
+        for x, y, _ in map(regression, range(4))
+    ]
+    assert over_least_squares(adgd_jax.osgm_adam(), problems)[0].max() < 1.005
+
+
+def descend(optimizer, gradient, start, steps, state=None):
+    """The params and the state after each step, where ``gradient`` takes the params and t."""
+
+    def step(carry, t):
+        params, state = carry
+        updates, state = optimizer.update(gradient(params, t), state, params)
+        return ((optax.apply_updates(params, updates), state),) * 2
+
+    state = optimizer.init(start) if state is None else state
+    return jax.lax.scan(step, (start, state), jnp.arange(steps))[1]
+
+
+def noise(t, shape=()):
+    return jax.random.normal(jax.random.fold_in(jax.random.key(0), t), shape)
+
+
+def test_how_far_one_leaf_travels_changes_no_step_of_another():
+    def run(goal):
+        def gradient(params, t):
+            return {"near": params["near"] - 1 + noise(t, (5,)), "far": params["far"] - goal}
+
+        start = {"near": jnp.zeros(5), "far": jnp.zeros(())}
+        return descend(adgd_jax.osgm_adam(), gradient, start, STEPS)[0]
+
+    goals = jnp.array([0, 3, 10, 100, -1e4])
+    params = jax.vmap(run)(goals)
+    np.testing.assert_allclose(params["far"][:, -1], goals, rtol=0.02)
+    np.testing.assert_array_equal(params["near"], np.stack([params["near"][0]] * len(goals)))
+    np.testing.assert_allclose(params["near"][0, -1], 1, atol=0.3)
+
+
+def test_noise_alone_does_not_keep_raising_a_rate():
+    _, states = descend(adgd_jax.osgm_adam(), lambda _, t: noise(t, (50,)), jnp.zeros(50), 10_000)
+    assert states.step_sizes[-1] < states.step_sizes.max() / 3
+    assert states.step_sizes.max() <= 0.025
+
+
+def test_a_leaf_that_has_gone_far_comes_back():
+    def gradient(x, t):
+        return x - jnp.where(t < 500, 5.0, 1.0) + noise(t, (50,))
+
+    params, _ = descend(adgd_jax.osgm_adam(), gradient, jnp.zeros(50), 2 * STEPS)
+    np.testing.assert_allclose(params[np.array([499, -1])].mean(axis=1), [5, 1], atol=0.1)
+
+
+def test_a_late_shift_of_the_data_is_followed():
+    def gradient(x, t):
+        return x - jnp.where(t < 10_000, 1.0, -1.0) + noise(t, (50,))
+
+    params, _ = descend(adgd_jax.osgm_adam(), gradient, jnp.zeros(50), 12_500)
+    np.testing.assert_allclose(params[np.array([9999, -1])].mean(axis=1), [1, -1], atol=0.1)
+
+
+def test_a_leaf_that_is_not_yet_in_use_keeps_its_first_rate():
+    _, states = descend(adgd_jax.osgm_adam(), lambda x, t: x * (t > 200), jnp.ones(3), 300)
+    np.testing.assert_array_equal(states.step_sizes[:200], np.float32(1e-4))
+    assert states.step_sizes[-1] > 2e-4
+
+
+def test_one_wild_label_is_forgotten_at_whichever_step_it_comes():
+    def run(spike):
+        def gradient(x, t):
+            return x - 1 + noise(t, (20,)) - 1e9 * (t == spike)
+
+        return descend(adgd_jax.osgm_adam(), gradient, jnp.zeros(20), 10_000)[0][-1]
+
+    errors = jax.vmap(run)(jnp.r_[-1, 100:110]) - 1
+    squares = np.mean(errors**2, axis=1)
+    assert squares.max() < 3 * squares[0] < 0.01
+
+
+def test_max_step_size_bounds_every_rate():
+    optimizer = adgd_jax.osgm_adam(max_step_size=5e-5)
+    params, states = descend(optimizer, lambda x, _: x - 100, jnp.zeros(2), 200)
+    np.testing.assert_array_equal(states.step_sizes, np.float32(5e-5))
+    np.testing.assert_allclose(params[-1], 200 * 5e-5, rtol=1e-3)
+
+
+def test_init_may_come_before_the_weights_are_loaded():
+    optimizer, loaded = adgd_jax.osgm_adam(), jnp.array([30.0, -20.0])
+
+    def run(first):
+        state = optimizer.init(first)
+        return descend(optimizer, lambda x, t: x - loaded + noise(t, (2,)), loaded, 50, state)
+
+    np.testing.assert_array_equal(*jax.vmap(run)(jnp.stack([jnp.ones(2), loaded]))[0])
+
+
+def test_a_state_of_0_2_0_resumes_whatever_the_units_of_its_momentum():
+    optimizer, x = adgd_jax.osgm_adam(), jnp.ones(20)
+    state = optimizer.init(0 * x)._replace(
+        count=jnp.int32(5000), step_sizes=jnp.float32(0.01), mu=300 * x, nu=1e6 * x
+    )
+    state = state._replace(learner=Learner(*jnp.float32([3, 0.01]), jnp.float32([1e20])))
+    params, _ = descend(optimizer, lambda x, t: 1e3 * (x - 1 + noise(t, (20,))), x, STEPS, state)
+    np.testing.assert_allclose(params, 1, atol=0.2)
+
+
+def test_the_rates_of_a_partition_are_logged_with_their_schedules():
+    params = {"head": {"w": jnp.ones(2)}, "body": jnp.ones(2), "frozen": jnp.ones(2)}
+    parts = {
+        "head": adgd_jax.osgm_adam(init_step_size=0.01),
+        "body": adgd_jax.osgm_adam(optax.constant_schedule(0.5)),
+        "frozen": optax.set_to_zero(),
+    }
+    optimizer = optax.partition(parts, {name: name for name in parts})
+    updates, state = optimizer.update(params, optimizer.init(params), params)
+    # A first step is the rate times the gradient's sign.
+    expected = {"head/w": -float(updates["head"]["w"][0]), "body": -float(updates["body"][0])}
+    assert adgd_jax.learned_rates(state) == pytest.approx(expected, rel=1e-5)
+    assert expected == pytest.approx({"head/w": 0.01, "body": 5e-5}, rel=1e-5)
+    with pytest.raises(ValueError, match="Two optimisers have a leaf 'body'"):
+        adgd_jax.learned_rates([state, state])
+    with pytest.raises(ValueError, match="holds no state of osgm_adam"):
+        adgd_jax.learned_rates(optax.adam(1.0).init(params))
 
 
 def test_multi_steps_over_half_batches_takes_the_steps_of_whole_ones():
@@ -162,21 +283,45 @@ def test_weight_decay_is_decoupled_and_masked(mask):
     np.testing.assert_allclose(updates["w"], [-0.001, 0.002], rtol=1e-6)
 
 
-def test_the_pull_against_weight_decay_does_not_raise_the_rates_for_ever():
-    problems = [(x, y, np.tile(rows, (10, 1))) for x, y, rows in map(regression, range(4))]
-    _, states = over_least_squares(adgd_jax.osgm_adam(weight_decay=1.0), problems)
-    distances = states.learner.distance
-    np.testing.assert_array_less(distances[:, -1], 1.5 * distances[:, STEPS])
-
-
 @pytest.mark.parametrize(
-    ("name", "bad"), [("weight_decay", -1), ("b1", 1), ("b2", 1), ("eps", 0), ("nesterov", 1)]
+    ("name", "bad"),
+    [
+        ("weight_decay", -1),
+        ("b1", 1),
+        ("b2", 1),
+        ("eps", -1),
+        ("eps_root", -1),
+        ("nesterov", 1),
+        ("mu_dtype", "int8"),
+        ("max_step_size", 0),
+    ],
 )
 def test_a_bad_argument_is_named(name, bad):
     with pytest.raises((ValueError, TypeError), match=name):
         adgd_jax.osgm_adam(**{name: bad})
 
 
-def test_a_rate_that_was_meant_for_adam_gets_a_warning():
-    with pytest.warns(UserWarning, match="peaks at 1"):
-        adgd_jax.osgm_adam(1e-3)
+@pytest.mark.parametrize(
+    "rate",
+    [
+        1e-3,
+        1e-2,
+        optax.cosine_decay_schedule(1e-3, 1000),
+        optax.warmup_cosine_decay_schedule(0, 3e-4, 2000, 100_000),
+    ],
+)
+def test_a_rate_that_was_meant_for_adam_gets_a_warning(rate):
+    with pytest.warns(UserWarning, match="peaks at 1") as caught:
+        adgd_jax.osgm_adam(rate)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_long_warm_up_or_a_traced_schedule_gets_no_warning():
+    adgd_jax.osgm_adam(optax.linear_schedule(1e-6, 1.0, 10**6))
+
+    def first_step(peak):
+        optimizer = adgd_jax.osgm_adam(lambda count: peak / (1 + count))
+        return optimizer.update(1.0, optimizer.init(0.0), 0.0)[0]
+
+    assert jax.jit(first_step)(0.5) == pytest.approx(-5e-5, rel=1e-5)

@@ -57,6 +57,11 @@ def digits() -> Split:
     return _split((images / 16).astype(np.float32), labels.astype(np.int32))
 
 
+def digit_images() -> Split:
+    """`digits`, as images with one channel."""
+    return Split(*(Examples(x.reshape(-1, 8, 8, 1), y) for x, y in digits()))
+
+
 @functools.cache
 def table(name: str, standardise: bool = False) -> Split:
     """A LIBSVM set. Two distinct labels become the classes 0 and 1; more are real targets."""

@@ -1,4 +1,4 @@
-"""Networks that train in about a second on one core. Each maps a batch to its predictions."""
+"""The networks. Each maps a batch to its predictions."""
 
 import flax.linen as nn
 import jax
@@ -42,6 +42,24 @@ class ConvNet(nn.Module):
             x = nn.Conv(channels, (3, 3), strides=2, use_bias=False)(x)
             x = nn.relu(nn.BatchNorm(use_running_average=False)(x))
         return nn.Dense(10)(x.reshape(len(x), -1))
+
+
+class ResNet(nn.Module):
+    """A residual block for each width, with BatchNorm. Each block halves the side of the image."""
+
+    channels: tuple[int, ...]
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        def layer(x: jax.Array, channels: int, side: int, stride: int) -> jax.Array:
+            x = nn.Conv(channels, (side, side), stride, use_bias=False)(x)
+            return nn.BatchNorm(not self.is_mutable_collection("batch_stats"), momentum=0.9)(x)
+
+        x = nn.relu(layer(x, self.channels[0] // 2, 3, 1))
+        for channels in self.channels:
+            branch = layer(nn.relu(layer(x, channels, 3, 2)), channels, 3, 1)
+            x = nn.relu(branch + layer(x, channels, 1, 2))
+        return nn.Dense(10)(x.mean((1, 2)))
 
 
 class Transformer(nn.Module):

@@ -54,6 +54,8 @@ DEVELOPMENT = {
     "autoencoder": Task(MLP((48, 8, 48, 196), "tanh"), data.mnist_pixels, 64, 2000),
     "covtype-raw": Task(Linear(2), partial(data.table, "covtype100k"), 128, 5000),
     "a9a-linear": Task(Linear(2), partial(data.table, "a9a"), 16, 600),
+    "wide-transformer": Task(Transformer(96, 3), partial(data.text, 32), 8, 600, 512),
+    "wide-mlp": Task(MLP((256, 256, 256, 10)), partial(data.cifar, 8), 64, 1200, 8192),
     "text-fine-tuning": Task(
         CharacterMLP(96),
         _late_plays,

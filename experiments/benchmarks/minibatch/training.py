@@ -17,15 +17,31 @@ PRETRAINING_RATE = 0.01
 WARMUP_SHARE = 0.05
 
 
+class Setting(NamedTuple):
+    """What may change between an optimiser's runs. It is traced, so that they share one program.
+
+    Attributes:
+        steps: The length of the run.
+        rate: A learning rate, which the tuning-free methods ignore.
+        nesterov: Whether the moments are Nesterov's with b2 = 0.99, and not optax's defaults.
+        schedule: Which of its schedules an optimiser takes, if it has several.
+    """
+
+    steps: int
+    rate: float = 1.0
+    nesterov: bool = False
+    schedule: int = 0
+
+
 class Entrant(NamedTuple):
     """An optimiser in the comparison.
 
     Attributes:
-        build: Makes it from the number of steps and a learning rate, which most ignore.
+        build: Makes it from a setting.
         answer: The weights to score, from its last state and parameters.
     """
 
-    build: Callable[[int, chex.Numeric], optax.GradientTransformation]
+    build: Callable[[Setting], optax.GradientTransformation]
     answer: Callable[[optax.OptState, optax.Params], optax.Params] = lambda state, params: params
 
 
@@ -37,13 +53,44 @@ class Losses(NamedTuple):
     held_out: float
 
 
-def warmup_cosine(steps: int, peak: chex.Numeric = 1.0) -> optax.Schedule:
-    """A linear warm-up, then a cosine decay to zero."""
-    shape = optax.warmup_cosine_decay_schedule(0.0, 1.0, round(WARMUP_SHARE * steps), steps)
-    return lambda count: peak * shape(count)
+def cosine(steps: int) -> optax.Schedule:
+    """A cosine decay from 1 to zero. Unlike optax's, it takes a traced length."""
+    return lambda count: (1 + jnp.cos(jnp.pi * count / steps)) / 2
 
 
-ADAM = Entrant(lambda steps, rate: optax.adam(warmup_cosine(steps, rate)))
+def warmed_up(decay: Callable[[int], optax.Schedule], steps: int) -> optax.Schedule:
+    """A linear warm-up to 1, and then ``decay`` over the remaining steps."""
+    warmup = round(WARMUP_SHARE * steps)
+    rest = decay(steps - warmup)
+    return lambda count: jnp.where(count < warmup, (count + 1) / warmup, rest(count - warmup))
+
+
+def adamw(setting: Setting, weight_decay: float = 0.0) -> optax.GradientTransformation:
+    """AdamW with a warm-up and a cosine decay."""
+    shape = warmed_up(cosine, setting.steps)
+
+    def build(b2: float, nesterov: bool) -> optax.GradientTransformation:
+        return optax.adamw(
+            lambda count: setting.rate * shape(count),
+            b2=b2,
+            weight_decay=weight_decay,
+            mask=matrices,
+            nesterov=nesterov,
+        )
+
+    ours, default = build(0.99, True), build(0.999, False)
+    return optax.GradientTransformation(
+        default.init,
+        lambda *args: jax.lax.cond(setting.nesterov, ours.update, default.update, *args),
+    )
+
+
+def matrices(params: optax.Params) -> chex.ArrayTree:
+    """The usual mask for weight decay."""
+    return jax.tree.map(lambda x: x.ndim > 1, params)
+
+
+ADAM = Entrant(adamw)
 
 
 def loss(task: Task, params: optax.Params, examples: Examples) -> jax.Array:
@@ -55,10 +102,10 @@ def loss(task: Task, params: optax.Params, examples: Examples) -> jax.Array:
     return optax.squared_error(predictions, examples.targets).mean()
 
 
-def run(task: Task, entrant: Entrant, rate: float, seed: int) -> Losses:
+def run(task: Task, entrant: Entrant, setting: Setting, seed: int) -> Losses:
     """Trains once. The seed picks the batches, and the weights unless they are pretrained."""
     start = initial_params(task, seed)
-    end = _train(task, entrant, rate, start, on_device(task).train, batches(task, seed))
+    end = _train(task, entrant, setting, start, on_device(task).train, batches(task, seed))
     return Losses(score(task, start)[0], *score(task, end))
 
 
@@ -90,7 +137,8 @@ def initial_params(task: Task, seed: int) -> optax.Params:
 @functools.cache
 def _pretrained(task: Task) -> optax.Params:
     start, examples = initial_params(task, 0), on_device(task).train
-    return _train(task, ADAM, PRETRAINING_RATE, start, examples, batches(task, 0))
+    setting = Setting(task.steps, PRETRAINING_RATE)
+    return _train(task, ADAM, setting, start, examples, batches(task, 0))
 
 
 @jax.jit(static_argnums=0)
@@ -107,18 +155,20 @@ def _score(task: Task, params: optax.Params, examples: Examples) -> jax.Array:
 def _train(
     task: Task,
     entrant: Entrant,
-    rate: float,
+    setting: Setting,
     params: optax.Params,
     examples: Examples,
     rows: jax.Array,
 ) -> optax.Params:
-    optimizer = entrant.build(task.steps, rate)
+    optimizer = entrant.build(setting)
     Carry = tuple[optax.OptState, optax.Params]
 
-    def step(carry: Carry, chosen: jax.Array) -> tuple[Carry, None]:
+    def step(t: jax.Array, carry: Carry) -> Carry:
         state, params = carry
-        grads = jax.grad(loss, 1)(task, params, jax.tree.map(lambda x: x[chosen], examples))
+        grads = jax.grad(loss, 1)(task, params, jax.tree.map(lambda x: x[rows[t]], examples))
         updates, state = optimizer.update(grads, state, params)
-        return (state, optax.apply_updates(params, updates)), None
+        return state, optax.apply_updates(params, updates)
 
-    return entrant.answer(*jax.lax.scan(step, (optimizer.init(params), params), rows)[0])
+    return entrant.answer(
+        *jax.lax.fori_loop(0, setting.steps, step, (optimizer.init(params), params))
+    )

@@ -1,0 +1,290 @@
+"""`osgm_adam`: its arguments and its step.
+
+A momentum whose memory grows with the run averages the steps, as Schedule-Free (Defazio and
+others, 2024) does. The combination with learned rates is this library's own, and has no proof.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import optax
+
+from adgd_jax import _checks, _sharding, _tree
+from adgd_jax.methods.osgm_adam import _average, _rates, _warning
+from adgd_jax.methods.osgm_adam._state import (
+    AveragedOSGMAdamState,
+    Learner,
+    OSGMAdamState,
+    new_state,
+)
+
+# Added under √v, whose derivative is otherwise infinite where the gradient has always been zero.
+_TINY = 1e-36
+# After this many steps, the momentum's memory grows in proportion to the run.
+_MEMORY_STEPS = 100
+
+_State = OSGMAdamState | AveragedOSGMAdamState
+
+
+@_checks.wide_integers_as_floats
+def osgm_adam(
+    learning_rate: optax.ScalarOrSchedule = 1.0,
+    b1: chex.Numeric = 0.9,
+    b2: chex.Numeric = 0.99,
+    eps: chex.Numeric = 1e-8,
+    eps_root: chex.Numeric | None = None,
+    mu_dtype: jax.typing.DTypeLike | None = None,
+    weight_decay: optax.ScalarOrSchedule = 0.0,
+    mask: chex.ArrayTree | Callable[[optax.Params], chex.ArrayTree] | None = None,
+    *,
+    nesterov: bool = True,
+    init_step_size: chex.Numeric = 1e-4,
+    max_step_size: chex.Numeric | None = None,
+    average: bool = False,
+) -> optax.GradientTransformationExtraArgs:
+    """AdamW that needs no learning rate and no schedule. The method for minibatches.
+
+    The params are the answer at whichever step the run stops. At step t, with φ the
+    ``learning_rate``, τ = φ²t and v Adam's second moment, each leaf x moves by::
+
+        u = g/√v + weight_decay·x
+        1/c = 1 + max{1, τ/100} b1/(1 − b1)
+        m ← m + clip(m², c, 1 − b1) (u − m)
+        x ← x − φη (√c u + (1 − √c) m)
+
+    The momentum's memory 1/c grows with the run, which averages the noise away as a decay would.
+    Noise alone leaves m² near c/2. An entry above c has a clear direction, as when the data
+    shift, and its memory is shorter. Before one step in five, those where t over the golden
+    ratio has a fractional part below ⅕, each leaf learns its rate η, with z = x − x_0::
+
+        h = (⟨g, z⟩ − r)/(⟨|g|, |z|⟩ + r),    r = max{0, ⟨√v m, z⟩}
+        η ← η exp(2 (0.3 − h/rms(h))/√t)
+        η ← clip(η, rms(z)/t, max{2.5 max{rms(x_0), 0.1}/√(τ + 100), rms(z)/(2√(τ + 1))})
+
+    ⟨g, z⟩ is the derivative of the loss in the length of all the leaf's steps so far, and r the
+    part of it that lasts while a leaf is on its way back. g here includes the decay's pull,
+    weight_decay·√v·x. **A leaf's steps depend only on its own values and gradients**, so one that
+    must travel far raises no other's rate.
+
+    A step costs one gradient, and the state is three copies of the parameters. An entry of the
+    gradient whose square is not finite counts as zero. For a loss without noise, use `minimize`.
+
+    Args:
+        learning_rate: φ, a factor or schedule on the learned rates, and 1 at its peak. It is not
+            Adam's learning rate: a peak below 0.02 gets a warning, unless it is traced. Of a
+            schedule under ``optax.inject_hyperparams``, only the first value is checked.
+        b1: The momentum's decay at the start.
+        b2: The decay of the second moment. Adam's own default is 0.999.
+        eps: Added to √v.
+        eps_root: Added to v; by default nothing.
+        mu_dtype: The momentum's dtype; by default at least float32. Its memory grows no longer
+            than the dtype can resolve: 128 steps in bfloat16.
+        weight_decay: Decoupled weight decay, or a schedule of it, as in ``optax.adamw``.
+        mask: Which leaves to decay, as in ``optax.adamw``. By default, all.
+        nesterov: If false, the step is along m alone and c stays at 1 − b1. The method then needs
+            a schedule that decays, as Adam does.
+        init_step_size: The first η. It should be no higher than a good rate.
+        max_step_size: A bound on every η.
+        average: Whether to keep a running average of the params, for `averaged_params`. It is a
+            fourth copy of them, and changes no step.
+
+    Returns:
+        An optax transformation whose ``update`` needs ``params``. `learned_rates` reads the rates
+        from its state.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, optax, adgd_jax
+        >>> def loss(w, batch):
+        ...     return jnp.mean((batch @ w - batch @ jnp.array([1.0, 2.0])) ** 2)
+        >>> optimizer = adgd_jax.osgm_adam()
+        >>> w = jnp.zeros(2)
+        >>> state = optimizer.init(w)
+        >>> @jax.jit
+        ... def step(w, state, batch):
+        ...     updates, state = optimizer.update(jax.grad(loss)(w, batch), state, w)
+        ...     return optax.apply_updates(w, updates), state
+        >>> for batch in jax.random.normal(jax.random.key(0), (1000, 8, 2)):
+        ...     w, state = step(w, state, batch)
+        >>> print(w.round(2))
+        [1. 2.]
+    """
+    for name, value in (("learning_rate", learning_rate), ("weight_decay", weight_decay)):
+        if not callable(value):
+            _checks.in_range(name, value, ends="[)")
+    _checks.in_range("b1", b1, 0, 1, ends="[)")
+    _checks.in_range("b2", b2, 0, 1, ends="[)")
+    _checks.in_range("eps", eps, ends="[)")
+    # A number as the default would add a key to the state of optax.inject_hyperparams, and the
+    # checkpoints of release 0.2.0 would not open.
+    eps_root = 0.0 if eps_root is None else eps_root
+    _checks.in_range("eps_root", eps_root, ends="[)")
+    _checks.in_range("init_step_size", init_step_size)
+    _checks.in_range("max_step_size", max_step_size, ends="(]")
+    _checks.flags(nesterov=nesterov, average=average)
+    if mu_dtype is not None and not jnp.issubdtype(mu_dtype, jnp.inexact):
+        raise TypeError(f"mu_dtype must be a floating-point dtype, got {mu_dtype!r}.")
+    _warning.at_construction(learning_rate)
+
+    def capped(rates: chex.Numeric) -> chex.Numeric:
+        return rates if max_step_size is None else jnp.minimum(rates, max_step_size)
+
+    def decay_terms(params: optax.Params, count: jax.Array) -> list[jax.Array | None]:
+        """weight_decay·x for each leaf, or ``None`` where there is none."""
+        strength = weight_decay(count) if callable(weight_decay) else weight_decay
+        # An array may be zero now and not later, as under optax.inject_hyperparams.
+        if isinstance(strength, int | float) and strength == 0:
+            return [None] * len(jax.tree.leaves(params))
+        decay, params = optax.add_decayed_weights(strength, mask), _tree.widen(params)
+        return jax.tree.leaves(
+            decay.update(_tree.zeros_like(params), decay.init(params), params)[0]
+        )
+
+    def root(nu: jax.Array, t: jax.Array) -> jax.Array:
+        """√v after t steps."""
+        correction = 1 / (1 - jnp.asarray(b2, t.dtype) ** t)
+        return jnp.sqrt(correction * nu + eps_root + _TINY) + eps
+
+    def direction(g: jax.Array, nu: jax.Array, decay: jax.Array | None, t: jax.Array) -> jax.Array:
+        u = jnp.where(jnp.abs(g) < _huge(g), g / root(nu, t), 0)
+        return u if decay is None else u + decay
+
+    def init(params: optax.Params) -> _State:
+        _checks.floating_leaves(params)
+        _warning.at_init(learning_rate)
+        state = new_state(params, capped(init_step_size), mu_dtype)
+        if average:
+            return AveragedOSGMAdamState(*state, _tree.widen(_tree.zeros_like(params)))
+        return state
+
+    def update(
+        updates: optax.Updates,
+        state: _State,
+        params: optax.Params | None = None,
+        **extra_args: object,
+    ) -> tuple[optax.Updates, _State]:
+        grads, params = _trainable(updates, params)
+        state_class = AveragedOSGMAdamState if average else OSGMAdamState
+        _checks.update_arguments("osgm_adam", state_class, grads, state, params=params)
+        if (past := getattr(state, "average", None)) is not None and not average:
+            raise ValueError("This state keeps an average: go on with osgm_adam(average=True).")
+        count, dtype = optax.safe_increment(state.count), state.learner.progress.dtype
+        factor = learning_rate(state.count) if callable(learning_rate) else learning_rate
+        factor, t = jnp.asarray(factor, dtype), count.astype(dtype)
+        if not jax.tree.leaves(params):
+            return updates, state._replace(count=count)
+
+        # Weights may have been loaded since `init`.
+        start = jax.tree.map(partial(_set_at_first, state.count), state.init_params, params)
+        is_ours = state.learner.distance == 0
+        gs = jax.tree.leaves(grads)
+        # τ is the clock of the method's own decay. A schedule takes that decay's place.
+        age = jnp.minimum(factor, 1) ** 2 * t
+        growth = jnp.maximum(1, age / _MEMORY_STEPS) if nesterov else 1
+        share = 1 / (1 + growth * b1 / (1 - b1))
+        shares = [jnp.maximum(share, _tree.epsilon(m)) for m in jax.tree.leaves(state.mu)]
+
+        def moments(
+            g: jax.Array, m: jax.Array, v: jax.Array, decay: jax.Array | None, c: jax.Array
+        ) -> tuple[jax.Array, jax.Array]:
+            square = _square(g)
+            v = b2 * v + (1 - b2) * jnp.where(square < _huge(g) ** 2, square, 0)
+            m = jnp.where(is_ours, m, 0)
+            c = jnp.maximum(c, jnp.minimum(_square(m), 1 - b1))
+            # Until its memory is full, m is the plain mean.
+            return m + jnp.maximum(c, 1 / t) * (direction(g, v, decay, t) - m), v
+
+        old = _tree.widen((gs, jax.tree.leaves(state.mu), jax.tree.leaves(state.nu)))
+        new = zip(*map(moments, *old, decay_terms(params, state.count), shares), strict=True)
+        mu, nu = map(_filled, (state.mu, state.nu), new)
+
+        def leaves() -> Iterator[tuple[Any, ...]]:
+            trees = _tree.widen((params, start, grads, mu, nu))
+            return zip(*map(jax.tree.leaves, trees), decay_terms(params, state.count), strict=True)
+
+        def learn() -> tuple[jax.Array, jax.Array]:
+            signals = []
+            for x, x0, g, m, v, decay in leaves():
+                pull = 0 if decay is None else root(v, t) * decay
+                signals.append(_rates.measure(x, x0, _zero_if_huge(g), pull, root(v, t) * m))
+            stacked = jax.tree.map(lambda *rows: jnp.stack(rows).astype(dtype), *signals)
+            return _rates.learn(rates, mean_squares, stacked, t, age)
+
+        rates = jnp.stack(jax.tree.leaves(state.step_sizes))
+        mean_squares = jnp.where(is_ours, state.learner.mean_squares, 0)
+        due = _rates.is_due(count)
+        rates, mean_squares = jax.lax.cond(due, learn, lambda: (rates, mean_squares))
+        rates = jnp.asarray(capped(rates), dtype)
+
+        # Behind the barrier XLA computes u again, which is quicker than storing it.
+        again, moves = jax.lax.optimization_barrier(t), []
+        for (_, _, g, m, v, decay), c, rate in zip(leaves(), shares, rates, strict=True):
+            ahead = jnp.sqrt(c) * (direction(g, v, decay, again) - m) if nesterov else 0
+            moves.append(-factor * rate * (m + ahead))
+        steps = _filled(params, moves)
+        learner = Learner(factor, jnp.zeros((), dtype), mean_squares)
+        fields = count, _filled(state.step_sizes, rates), mu, nu, start, learner
+        if average:
+            state = AveragedOSGMAdamState(*fields, _average.including(past, params, state.count))
+        else:
+            state = OSGMAdamState(*fields)
+        return _none_where(updates, steps), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _trainable(updates: optax.Updates, params: Any) -> tuple[optax.Updates, Any]:
+    """Gradients and params with the same leaves, where the gradients have ``None`` for some.
+
+    A floating-point array with no gradient is frozen. Anything else, such as the activation in an
+    Equinox model, is no parameter.
+    """
+
+    def is_frozen(x: Any) -> bool:
+        return hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jnp.inexact)
+
+    def frozen(tree: Any) -> Any:
+        return jax.tree.map(lambda x: x if is_frozen(x) else None, tree)
+
+    try:
+        params = _map_gaps(lambda g, x: frozen(x) if g is None else x, updates, params)
+    except ValueError:  # The trees differ, which the caller's check puts into words.
+        return updates, params
+    return _map_gaps(lambda g, x: _tree.zeros_like(x) if g is None else g, updates, params), params
+
+
+def _none_where(updates: optax.Updates, steps: optax.Updates) -> optax.Updates:
+    return _map_gaps(lambda g, step: None if g is None else step, updates, steps)
+
+
+def _map_gaps(function: Callable[..., Any], updates: optax.Updates, other: Any) -> Any:
+    return jax.tree.map(function, updates, other, is_leaf=lambda g: g is None)
+
+
+def _filled(tree: chex.ArrayTree, leaves: Any) -> chex.ArrayTree:
+    """``leaves``, with the structure and the dtypes of ``tree``."""
+    return _tree.cast_like(jax.tree.unflatten(jax.tree.structure(tree), leaves), tree)
+
+
+def _set_at_first(count: jax.Array, old: jax.Array, new: jax.Array) -> jax.Array:
+    """``new`` if ``count`` is 0, else ``old``. Unlike a select, a dropped write reads neither."""
+    old = jnp.asarray(old)
+    if _sharding.is_explicit(old):  # Where a scatter's sharding is not inferred.
+        return _tree.where(count == 0, new, old)
+    return old[None].at[count].set(_tree.cast_like(new, old), mode="drop")[0]
+
+
+def _square(x: jax.Array) -> jax.Array:
+    return jnp.real(jnp.conj(x) * x)
+
+
+def _zero_if_huge(grad: jax.Array) -> jax.Array:
+    """``grad``, with zeros where it is NaN or its square would overflow."""
+    return jnp.where(jnp.abs(grad) < _huge(grad), grad, 0)
+
+
+def _huge(grad: jax.Array) -> float:
+    return float(jnp.finfo(grad.dtype).max) ** 0.5 / 2
