@@ -1,7 +1,18 @@
-"""Optimisers for JAX that need no step size."""
+"""Optimisers for JAX with no step size, scale or tolerance to tune.
+
+- `minimize` minimises a smooth loss, with any bounds, penalty or constraints.
+- `curve_fit`, `least_squares` and `uncertainty` fit a model to data, with error bars.
+- `multistart` solves from many starts, and `sweep` over a grid of hyperparameters.
+- `osgm_adam` trains a network on minibatches, in place of ``optax.adamw``.
+- `scipy_method` is a ``method`` of ``scipy.optimize.minimize``, for NumPy code.
+"""
 
 from adgd_jax import plot, problems, prox
-from adgd_jax.methods.adgd import adgd, averaged_params, scale_by_adgd
+from adgd_jax.fitting.curve_fit import CurveFit, curve_fit
+from adgd_jax.fitting.errors import Uncertainty
+from adgd_jax.fitting.least_squares import least_squares
+from adgd_jax.fitting.uncertainty import uncertainty
+from adgd_jax.methods.adgd import adgd, scale_by_adgd
 from adgd_jax.methods.adgd_accel import adgd_accel
 from adgd_jax.methods.adproxgd import adproxgd, adproxgd_accel
 from adgd_jax.methods.adsgd import adsgd
@@ -9,21 +20,29 @@ from adgd_jax.methods.armijo import armijo, armijo_accel
 from adgd_jax.methods.barzilai_borwein import barzilai_borwein
 from adgd_jax.methods.nesterov import nesterov, nesterov_linesearch
 from adgd_jax.methods.osgm import learned_preconditioner, osgm
-from adgd_jax.methods.osgm_adam import osgm_adam
+from adgd_jax.methods.osgm_adam import averaged_params, learned_rates, osgm_adam
 from adgd_jax.methods.osgm_lbfgs import osgm_lbfgs
 from adgd_jax.methods.ssbroyden import ssbroyden
-from adgd_jax.scipy_interface import scipy_method
+from adgd_jax.solver.constraints.given import Constraint
 from adgd_jax.solver.minimize import minimize
+from adgd_jax.solver.multistart import MultistartResult, multistart
 from adgd_jax.solver.result import History, Result, Status
+from adgd_jax.solver.scipy_method import scipy_method
+from adgd_jax.solver.stopping.causes import Cause
 from adgd_jax.solver.sweep import SweepResult, sweep
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
+    "Cause",
+    "Constraint",
+    "CurveFit",
     "History",
+    "MultistartResult",
     "Result",
     "Status",
     "SweepResult",
+    "Uncertainty",
     "adgd",
     "adgd_accel",
     "adproxgd",
@@ -33,8 +52,12 @@ __all__ = [
     "armijo_accel",
     "averaged_params",
     "barzilai_borwein",
+    "curve_fit",
     "learned_preconditioner",
+    "learned_rates",
+    "least_squares",
     "minimize",
+    "multistart",
     "nesterov",
     "nesterov_linesearch",
     "osgm",
@@ -47,4 +70,5 @@ __all__ = [
     "scipy_method",
     "ssbroyden",
     "sweep",
+    "uncertainty",
 ]

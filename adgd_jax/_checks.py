@@ -20,18 +20,37 @@ _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
 
-def wide_integers_as_floats(factory: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Reads an argument such as ``10**10`` as a float, where JAX would refuse it as an int32."""
+def float_if_wide(value: Any) -> Any:
+    """Floats in place of Python or NumPy integers that JAX would wrap or refuse."""
+    is_numpy = isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "iu"
+    if not (is_numpy or isinstance(value, int)):
+        return value
+    limits = np.iinfo(jax.dtypes.canonicalize_dtype(getattr(value, "dtype", np.int64)))
+    if np.all((limits.min <= value) & (value <= limits.max)):
+        return value
+    return value.astype(float) if isinstance(value, np.ndarray) else float(value)
 
-    def read(value: Any) -> Any:
-        is_wide = isinstance(value, int | np.integer) and not -(2**31) <= value < 2**31
-        return float(value) if is_wide else value
+
+def wide_integers_as_floats(factory: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Applies `float_if_wide` to each argument of ``factory``, so that ``10**10`` is accepted."""
 
     @functools.wraps(factory)
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        return factory(*map(read, args), **{name: read(value) for name, value in kwargs.items()})
+        named = {name: float_if_wide(value) for name, value in kwargs.items()}
+        return factory(*map(float_if_wide, args), **named)
 
     return wrapped
+
+
+def without_jit(function: Any) -> Any:
+    """The Python function within a jitted one, whose own cache would hide a change in its data."""
+    if isinstance(owner := getattr(function, "__func__", None), jax.stages.Wrapped):
+        return without_jit(owner).__get__(function.__self__)
+    return (
+        getattr(function, "__wrapped__", function)
+        if isinstance(function, jax.stages.Wrapped)
+        else function
+    )
 
 
 def is_traced(value: Any) -> bool:

@@ -13,10 +13,16 @@ import jax.numpy as jnp
 import optax
 from chex import ArrayTree, Numeric
 
+from adgd_jax import _sharding
+
 Record = TypeVar("Record", bound=NamedTuple)
 
 # From this many entries on, a running sum is slower than a pairwise one, and loses too many digits.
 _PAIRWISE = 2**12
+# The lengths of the blocks in which a large array may be summed, best first.
+_BLOCKS = range(2**10, 7, -1)
+# Up to this many entries, XLA leaves any reduction in one kernel.
+_ONE_KERNEL = 32
 # Up to this many terms cost less to repeat than a kernel of their own.
 _FEW_LEAVES = 4
 
@@ -120,6 +126,22 @@ def add_scaled(a: ArrayTree, factor: Numeric, b: ArrayTree) -> ArrayTree:
     return apply(lambda x, y: x + factor * y, a, b)
 
 
+def move(params: ArrayTree, step: ArrayTree) -> ArrayTree:
+    """x + step, rounded to a point that ``optax.apply_updates`` can reach from x exactly."""
+
+    def of_leaf(x: jax.Array, u: jax.Array) -> jax.Array:
+        def rounded(z: jax.Array) -> jax.Array:
+            info = jnp.finfo(x.dtype)
+            if info.bits < 32:  # XLA is free to skip a mere cast to half precision and back.
+                z = jax.lax.reduce_precision(z, info.nexp, info.nmant)
+            return z.astype(wide.dtype)
+
+        wide = widen(x)
+        return rounded(wide + rounded(rounded(wide + u) - wide)).astype(x.dtype)
+
+    return jax.tree.map(of_leaf, cast_like(params, params), step)
+
+
 def where(condition: bool | jax.Array, a: ArrayTree, b: ArrayTree) -> ArrayTree:
     """``a`` if the scalar ``condition`` holds, else ``b``, with the dtypes of ``b``."""
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), cast_like(a, b), b)
@@ -128,7 +150,27 @@ def where(condition: bool | jax.Array, a: ArrayTree, b: ArrayTree) -> ArrayTree:
 def every(predicate: Callable[..., jax.Array], *trees: ArrayTree) -> jax.Array:
     """Whether ``predicate`` holds at every entry."""
     leaves = jax.tree.leaves(jax.tree.map(predicate, *trees))
-    return _combine(jnp.logical_and, list(map(jnp.all, leaves)) or [jnp.asarray(True)])
+    return _combine(jnp.logical_and, list(map(_all, leaves)) or [jnp.asarray(True)])
+
+
+def _all(flags: jax.Array) -> jax.Array:
+    """XLA compiles a lone reduction as a slow tree of kernels, but a joint one as one kernel."""
+    if jnp.size(flags) <= _ONE_KERNEL or _sharding.is_distributed(flags):
+        return jnp.all(flags)
+    each, some = _reduce((flags, flags), (jnp.logical_and, jnp.logical_or), range(flags.ndim))
+    return each & some
+
+
+def _reduce(arrays: Sequence[jax.Array], ufuncs: Sequence[Any], axes: Sequence[int]) -> Any:
+    """A joint reduction, of each array by its own binary ufunc."""
+    starts = [jnp.asarray(f.identity, x.dtype) for f, x in zip(ufuncs, arrays, strict=True)]
+    if arrays[0].size >= _PAIRWISE:  # XLA would take seconds to fold one over constant arrays.
+        starts = jax.lax.optimization_barrier(starts)
+
+    def combine(a: Any, b: Any) -> Any:
+        return tuple(f(x, y) for f, x, y in zip(ufuncs, a, b, strict=True))
+
+    return jax.lax.reduce(tuple(arrays), tuple(starts), combine, axes)
 
 
 def all_finite(tree: ArrayTree) -> jax.Array:
@@ -172,23 +214,34 @@ def largest(tree: ArrayTree, at_least: float = 0) -> jax.Array:
 
 
 def vdots(*pairs: tuple[ArrayTree, ArrayTree]) -> tuple[jax.Array, ...]:
-    """The `vdot` of each of several pairs of like trees, in one pass over each small leaf."""
-    products = [apply(lambda x, y: jnp.real(jnp.conj(x) * y), a, b) for a, b in pairs]
-    by_leaf = map(_sums, zip(*map(jax.tree.leaves, products), strict=True))
-    totals = tuple(_combine(jnp.add, terms) for terms in zip(*by_leaf, strict=True))
-    return totals or (jnp.zeros((), jnp.float32),) * len(pairs)
+    """The `vdot` of each of several pairs of like trees, in one pass over each leaf."""
+    return totals(*(apply(lambda x, y: jnp.real(jnp.conj(x) * y), a, b) for a, b in pairs))
+
+
+def totals(*trees: ArrayTree) -> tuple[jax.Array, ...]:
+    """The sum of the entries of each of several like trees, in one pass over each leaf."""
+    by_leaf = map(_sums, zip(*map(jax.tree.leaves, trees), strict=True))
+    sums = tuple(_combine(jnp.add, terms) for terms in zip(*by_leaf, strict=True))
+    return sums or (jnp.zeros((), jnp.float32),) * len(trees)
 
 
 @jax.custom_jvp
 def _sums(arrays: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-    """The sum of each array. A joint reduction is one kernel to compile, but is not pairwise."""
+    """The sum of each array.
+
+    A joint reduction is one kernel, and one pass that stores none of its terms. But it is a running
+    sum, so large arrays are summed in blocks.
+    """
     first, mixed = arrays[0], len({x.dtype for x in arrays}) > 1
-    if mixed or first.size >= _PAIRWISE or any(jax.typeof(first).sharding.spec):
+    if mixed or _sharding.is_explicit(first):
         return tuple(map(jnp.sum, arrays))
-    zeros = tuple(jnp.zeros((), x.dtype) for x in arrays)
-    return jax.lax.reduce(
-        arrays, zeros, lambda a, b: tuple(map(jax.lax.add, a, b)), range(first.ndim)
-    )
+    adds = [jnp.add] * len(arrays)
+    if first.size < _PAIRWISE:
+        return _reduce(arrays, adds, range(first.ndim))
+    block = next((size for size in _BLOCKS if first.size % size == 0), None)
+    if block is None or _sharding.is_distributed(arrays):
+        return tuple(map(jnp.sum, arrays))
+    return _sums(_reduce([x.reshape(-1, block) for x in arrays], adds, [1]))
 
 
 _sums.defjvp(lambda primals, tangents: (_sums(*primals), tuple(map(jnp.sum, *tangents))))
@@ -271,13 +324,15 @@ def _large_distance(a: ArrayTree, b: ArrayTree) -> jax.Array:
     least, up, down = _scales(scalar_dtype(a))
     tree = _difference(a, b)
     squares = vdot(tree, tree)
+    factor = jnp.where(
+        squares < least, up, jnp.where(jnp.isinf(squares), down, jnp.ones_like(squares))
+    )
 
     def rescaled() -> jax.Array:
-        factor = jnp.where(squares < least, up, down).astype(squares.dtype)
         tree = scale(factor, _difference(a, b))
-        return sqrt(vdot(tree, tree)) / factor
+        return vdot(tree, tree)
 
-    return jax.lax.cond((squares < least) | jnp.isinf(squares), rescaled, lambda: sqrt(squares))
+    return sqrt(jax.lax.cond(factor != 1, rescaled, lambda: squares)) / factor
 
 
 def sqrt(x: jax.Array) -> jax.Array:

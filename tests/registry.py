@@ -37,12 +37,20 @@ EVALUATING = {
 METHODS = GRADIENT_ONLY | EVALUATING | {"adsgd": adgd_jax.adsgd}
 # Gradient-only methods that do not read one step size off the curvature.
 NO_CURVATURE = ["nesterov", "osgm_adam"]
+# Each case takes a compilation, so `make test` runs these and `make test-slow` the others.
+QUICK = ["adgd", "osgm_adam", "osgm_lbfgs"]
+
+
+def marks(name):
+    """The marks of a test's case for the method ``name``."""
+    return [pytest.mark.slow] if name in METHODS and name not in QUICK else []
 
 
 def each(methods=METHODS, without=()):
     """Runs a test once for each method, whose factory it gets as ``factory``."""
-    chosen = {name: factory for name, factory in methods.items() if name not in without}
-    return pytest.mark.parametrize("factory", chosen.values(), ids=chosen.keys())
+    chosen = [name for name in methods if name not in without]
+    cases = [pytest.param(methods[name], id=name, marks=marks(name)) for name in chosen]
+    return pytest.mark.parametrize("factory", cases)
 
 
 def step(method, fun, params, state):

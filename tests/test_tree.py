@@ -38,3 +38,19 @@ def test_the_program_grows_in_proportion_to_the_leaves():
         return scaled.lower(tree).compile().as_text().count(" = ")
 
     assert instructions(24) < 4.4 * instructions(6)
+
+
+@pytest.mark.parametrize("size", [4099, 3**11, 2**20], ids=["prime", "odd", "even"])
+def test_joint_sums_of_many_terms_keep_their_digits_in_float32(size):
+    tenths = np.full(size, 0.1, "float32")
+    ramp = np.linspace(0, 1, size, dtype="float32")
+    expected = [size * float(tenths[0]) * share for share in (0.1, 0.5)]
+    np.testing.assert_allclose(_tree.vdots((tenths, tenths), (tenths, ramp)), expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(0,), (5,), (40, 200)])
+def test_every_sees_a_single_exception(shape):
+    flags = np.ones(shape, bool)
+    assert _tree.every(jnp.asarray, flags)
+    flags.flat[-1:] = False
+    assert _tree.every(jnp.asarray, flags) == (flags.size == 0)

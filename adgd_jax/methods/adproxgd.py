@@ -94,7 +94,7 @@ def adproxgd(
         updates: ArrayTree, state: AdProxGDState, params: ArrayTree | None = None, **extra_args: Any
     ) -> tuple[ArrayTree, AdProxGDState]:
         _checks.update_arguments("adproxgd", AdProxGDState, updates, state, params=params)
-        operator = extra_args.get("prox") or prox
+        operator = _transformation.operator(prox, extra_args) or prox
         secant = _secant.measure(updates, state, params, extra_args)
         proposal = _adgd_rules.relaxed(secant, state.step_size, state.ratio, 1.0)
         step_size = _guarded_step_size(
@@ -165,7 +165,7 @@ def adproxgd_accel(
         _checks.update_arguments(
             "adproxgd_accel", AdProxGDAccelState, updates, state, params=params
         )
-        operator = extra_args.get("prox") or prox
+        operator = _transformation.operator(prox, extra_args) or prox
         secant = _secant.measure(updates, state, params, extra_args)
         time, s = state.momentum_time, _tree.subtract(params, state.prev_params)
         growth_limit = (1 + state.boldness + _tree.divide(1, time**2)) * state.step_size

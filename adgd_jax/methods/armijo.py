@@ -238,7 +238,7 @@ def armijo_accel(
         overshot = (grad_norm == state.prev_grad_norm) & (extrapolated.value > here.value)
         return _oracle.finish(
             oracle,
-            _tree.where(extrapolated.finite & ~overshot, extrapolated, searched),
+            _tree.where(_tree.all_finite(extrapolated) & ~overshot, extrapolated, searched),
             state,
             found.trials + 1,
             **fields,

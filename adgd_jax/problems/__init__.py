@@ -2,6 +2,19 @@
 
 Every factory returns a `Problem`, which a solver takes as
 ``minimize(problem.fun, problem.x0, args=problem.args)``.
+
+- **Matrices** are NumPy or JAX arrays, or SciPy's sparse ones in any format. Duplicate entries add
+  up. No bias column is added, and nothing is scaled.
+- **Storage.** With ``storage="auto"``, sparse input stays sparse below 15% of nonzero entries. In a
+  `sweep` or another wide ``vmap``, ask for ``"dense"`` from about 5%. A new pattern of nonzeros
+  compiles again. On sparse storage, the faster Hessian-vector product is ``jvp`` of ``grad``.
+- **Precision** is JAX's default. A float32 matrix stays float32.
+- **Tracing.** Coefficients, labels, targets and dense matrices may be traced. Only their shapes are
+  then checked.
+- **Bad input** raises a ``ValueError`` that names the argument; complex or text data a
+  ``TypeError``.
+- **Several devices.** Shard the rows of dense features and labels before building the problem, and
+  they stay sharded. An explicit mesh needs ``jax.set_mesh``. Sparse storage is not sharded.
 """
 
 from adgd_jax.problems._analytic import cubic, quadratic, rosenbrock, worst_case_quadratic

@@ -124,7 +124,9 @@ def _mean_smoothed_hinge(scores: jax.Array, signs: jax.Array, smoothing: jax.Arr
 
 
 def _ridge(params: jax.Array, l2: jax.Array) -> jax.Array:
-    return jnp.sum(l2 / 2 * params * params)
+    """With l2 inside the sum, XLA would store the scaled params first."""
+    squares = jnp.sum(params * params)
+    return l2 / 2 * jnp.where((l2 == 0) & jnp.isinf(squares), 0, squares)
 
 
 def _classifier(

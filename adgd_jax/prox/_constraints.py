@@ -125,7 +125,7 @@ def _simplex_stationarity(params: ArrayTree, grad: ArrayTree, total: Numeric) ->
         return _tree.vdot(free(multiplier), grad) / optax.tree.sum(free(multiplier))
 
     top = _tree.scalar_zero(params) + jnp.inf
-    _, multiplier = jax.lax.while_loop(
+    _, multiplier = _sharding.while_loop(
         lambda pair: pair[1] < pair[0],
         lambda pair: (pair[1], mean(pair[1])),
         (top, mean(top)),

@@ -1,7 +1,10 @@
 """What every proximal operator shares: masks, and the stationarity residual."""
 
+import contextlib
 import dataclasses
+import functools
 import inspect
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -10,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree, Numeric
 
-from adgd_jax import _checks, _tree
+from adgd_jax import _checks, _sharding, _tree
+from adgd_jax._arrays import namespace
 
 # A tree of booleans, or a function from the params to one.
 Mask: TypeAlias = ArrayTree | Callable[[ArrayTree], ArrayTree] | None
@@ -50,6 +54,9 @@ class Operator:
         """The proximal point argmin_z h(z) + ‖z − params‖²/(2·step_size)."""
         selected = self._select(params)
         inside = self._rules.prox(selected, step_size, *self._parameters)
+        if inside is not None:
+            with contextlib.suppress(ValueError):  # Another structure, which `misfit` describes.
+                inside = merge(inside, selected)
         if fault := _checks.misfit(inside, selected, broadcasts=False):
             raise ValueError(f"What prox returns does not fit the params: {fault}.")
         return _tree.cast_like(merge(inside, params), params)
@@ -66,14 +73,20 @@ class Operator:
 
     def _select(self, tree: ArrayTree) -> ArrayTree:
         """``tree`` in at least float32, with ``None`` for the leaves that h does not apply to."""
+        return self._choose(_tree.widen(tree))
+
+    def _choose(self, tree: ArrayTree) -> ArrayTree:
         if self._mask is None:
-            return _tree.widen(tree)
+            return tree
         mask = self._mask(tree) if callable(self._mask) else self._mask[1].unflatten(self._mask[0])
+        nnx = sys.modules.get("flax.nnx")
+        if nnx and isinstance(mask, nnx.Module) and isinstance(tree, nnx.State):
+            mask = nnx.state(mask, nnx.Param)
         try:
             mask = jax.tree.broadcast(mask, tree)
         except ValueError as error:
             raise ValueError(f"The mask {mask} does not match the tree of params.") from error
-        return jax.tree.map(lambda x, chosen: x if chosen else None, _tree.widen(tree), mask)
+        return jax.tree.map(lambda x, chosen: x if chosen else None, tree, mask)
 
     def __repr__(self) -> str:
         name = getattr(self._rules.prox, "__name__", "custom").strip("_")
@@ -83,24 +96,16 @@ class Operator:
 
 def make(rules: Rules, parameters: tuple[ArrayTree, ...], mask: Mask) -> Operator:
     """An operator, with its mask in a form that ``jax.jit`` can hash."""
-    if mask is not None and not callable(mask):
-        leaves, structure = jax.tree.flatten(mask)
-        if any(jnp.ndim(leaf) for leaf in leaves):
+    leaves, structure = jax.tree.flatten(mask)
+    # A mask shaped like a model is callable, as the model is, but its leaves are not.
+    if mask is not None and not (callable(mask) and all(map(callable, leaves))):
+        if any(np.ndim(leaf) for leaf in leaves):
             raise ValueError(
                 "A mask has one boolean for each leaf. To choose entries within a leaf, give the "
                 "strength or the bounds as an array."
             )
         mask = tuple(map(bool, leaves)), structure
-    return Operator(jax.tree.map(_float_if_wide, parameters), rules, mask)
-
-
-def _float_if_wide(leaf: Any) -> Any:
-    """Floats in place of Python or NumPy integers that JAX would wrap or refuse."""
-    is_numpy = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "iu"
-    if not (is_numpy or isinstance(leaf, int)):
-        return leaf
-    limits = np.iinfo(jax.dtypes.canonicalize_dtype(getattr(leaf, "dtype", np.int64)))
-    return leaf * 1.0 if np.any((leaf < limits.min) | (leaf > limits.max)) else leaf
+    return Operator(jax.tree.map(_checks.float_if_wide, parameters), rules, mask)
 
 
 def custom(
@@ -113,7 +118,8 @@ def custom(
     """An operator of your own.
 
     Args:
-        prox: ``prox(params, step_size, *args)``, the proximal point of a convex h.
+        prox: ``prox(params, step_size, *args)``, the proximal point of a convex h. It may
+            return ``None`` in place of a leaf that it leaves alone.
         penalty: ``penalty(params, *args)``, h itself. Without it, h is a constraint and ``prox``
             the projection onto it.
         args: The operator's strengths or bounds. They may be traced and differentiated.
@@ -134,6 +140,7 @@ def custom(
     _check_signature(prox, "prox(params, step_size, *args)", 2 + len(args))
     if penalty is not None:
         _check_signature(penalty, "penalty(params, *args)", 1 + len(args))
+    prox, penalty = map(_checks.without_jit, (prox, penalty))
     return make(Rules(prox, penalty, signed=True), args, mask)
 
 
@@ -192,7 +199,7 @@ def _gradient_mapping(operator: Operator, params: ArrayTree, grad: ArrayTree) ->
         return _tree.norm(operator._select(found[1]))
 
     first = mapping_at(jnp.maximum(_tree.norm(operator._select(g)), tiny))
-    return jax.lax.while_loop(
+    return _sharding.while_loop(
         lambda found: mapping_norm(found) > 1.5 * found[0],
         lambda found: mapping_at(mapping_norm(found)),
         first,
@@ -202,11 +209,12 @@ def _gradient_mapping(operator: Operator, params: ArrayTree, grad: ArrayTree) ->
 def spread(parameter: ArrayTree, params: ArrayTree) -> ArrayTree:
     """A strength or bound for each entry: from a number, an array, or a tree of them."""
 
+    def of_leaf(value: Numeric, x: jax.Array) -> jax.Array:
+        module = namespace(x).dense
+        return module.broadcast_to(module.asarray(value, jnp.finfo(x.dtype).dtype), x.shape)
+
     def of_subtree(value: Numeric, subtree: ArrayTree) -> ArrayTree:
-        return jax.tree.map(
-            lambda x: jnp.broadcast_to(jnp.asarray(value, jnp.finfo(x.dtype).dtype), x.shape),
-            subtree,
-        )
+        return jax.tree.map(functools.partial(of_leaf, value), subtree)
 
     try:
         return jax.tree.map(of_subtree, parameter, params)
@@ -218,7 +226,7 @@ def spread(parameter: ArrayTree, params: ArrayTree) -> ArrayTree:
 
 
 def merge(inside: ArrayTree, whole: ArrayTree) -> ArrayTree:
-    """``inside``, with the leaves of ``whole`` where the mask left it ``None``."""
+    """``inside``, with the leaves of ``whole`` where it is ``None``."""
     return jax.tree.map(lambda x, new: x if new is None else new, whole, inside)
 
 

@@ -3,20 +3,27 @@
 Such an h is smooth between its bounds and its kink at zero, where a quasi-Newton method can work.
 """
 
+import math
 from collections.abc import Callable
+from operator import mul
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from chex import ArrayTree, Numeric
 
-from adgd_jax import _tree
+from adgd_jax import _sharding, _tree
+from adgd_jax._arrays import Scalar, Vec, Vector, as_tree, as_vector, namespace
 from adgd_jax.prox import _constraints, _operator, _penalties
 from adgd_jax.prox._operator import Operator, Rules, spread
 
 
 class Terms(NamedTuple):
-    """h(x) = Σ l1·|x| + ½ l2·x² on lower ≤ x ≤ upper. Each field is a tree like the params."""
+    """h(x) = Σ l1·|x| + ½ l2·x² on lower ≤ x ≤ upper. Each field is like the params.
+
+    `terms` gives trees; `clip`, `penalty` and `face` take vectors. For bounds alone, ``l1`` and
+    ``l2`` may be ``None``.
+    """
 
     lower: ArrayTree
     upper: ArrayTree
@@ -30,7 +37,7 @@ class Face(NamedTuple):
     Attributes:
         lower: Its lower corner: a bound or a kink.
         upper: Its upper corner.
-        l1_slope: The derivative of the L1 term in that box.
+        l1_slope: The derivative of the L1 term in that box, if there is such a term.
         residual: The element of least norm in ∇f + ∂h.
         active: Whether an entry lies on a bound or a kink with a residual of zero.
     """
@@ -49,13 +56,28 @@ def is_separable(operator: Operator, params: ArrayTree | None = None) -> bool:
 
 
 def terms(operator: Operator, params: ArrayTree) -> Terms:
-    """The bounds and strengths of a separable operator for each entry, in at least float32."""
-    chosen, unbounded = operator._select(params), _constant(params, -jnp.inf, jnp.inf, 0, 0)
+    """The bounds and strengths of a separable operator for each entry, in at least float32.
+
+    They are NumPy's arrays if ``params`` are.
+    """
+    chosen, unbounded = operator._choose(params), _constant(params, -math.inf, math.inf, 0, 0)
     found = _TERMS[operator._rules.prox](chosen, *operator._parameters)
-    lower, upper, l1, l2 = map(_operator.merge, found, unbounded)
-    # A bound must be a number that its leaf can hold.
-    lower, upper = (_tree.widen(_tree.cast_like(bound, params)) for bound in (lower, upper))
-    return Terms(lower, upper, l1, l2)
+    # `spread` has rounded each bound to a number that its leaf can hold.
+    whole = list(map(_operator.merge, found, unbounded))
+    if _sharding.is_distributed(params):  # A sum is sharded as its terms are, on any kind of mesh.
+        whole = [jax.tree.map(jnp.add, tree, unbounded[-1]) for tree in whole]
+    return Terms(*(jax.tree.map(lambda x: namespace(x).widen(x), tree) for tree in whole))
+
+
+def lean_terms(operator: Operator, params: ArrayTree) -> Terms:
+    """`terms`, without the strengths if the operator is bounds alone."""
+    found = terms(operator, params)
+    return found._replace(l1=None, l2=None) if _operator.is_constraint(operator) else found
+
+
+def as_vectors(h: Terms) -> Terms:
+    """Terms of trees as terms of vectors."""
+    return Terms(*map(as_vector, h))
 
 
 def from_terms(h: Terms) -> Operator:
@@ -75,50 +97,53 @@ def with_bounds(operator: Operator | None, lower: ArrayTree, upper: ArrayTree) -
     return Operator((operator, lower, upper), _BOUNDED, None)
 
 
-def clip(h: Terms | Face, params: ArrayTree) -> ArrayTree:
+def clip(h: Terms | Face, x: Vec) -> Vec:
     """The nearest point between the corners. It is NaN where they cross."""
-
-    def of_leaf(x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
-        return jnp.where(lower <= upper, jnp.clip(x, lower, upper), jnp.nan)
-
-    return _tree.cast_like(_tree.apply(of_leaf, params, h.lower, h.upper), params)
+    xp = namespace(x)
+    return xp.like(xp.where(h.lower <= h.upper, xp.clip(x, h.lower, h.upper), math.nan), x)
 
 
-def penalty(h: Terms, params: ArrayTree) -> jax.Array:
-    """h(params). It is NaN if a strength is negative, which cannot be refused while traced."""
+def penalty(h: Terms, x: Vec) -> Scalar:
+    """h(x). It is NaN if a strength is negative, which cannot be refused while traced."""
+    xp = namespace(x)
+    if h.l1 is None:
+        return 0.0
+    per_unit = xp.where((h.l1 >= 0) & (h.l2 >= 0), h.l1 * xp.sign(x) + h.l2 / 2 * x, math.nan)
+    return xp.dot(per_unit, x)
 
-    def per_unit(x: jax.Array, l1: jax.Array, l2: jax.Array) -> jax.Array:
-        return jnp.where((l1 >= 0) & (l2 >= 0), l1 * jnp.sign(x) + l2 / 2 * x, jnp.nan)
 
-    return _tree.vdot(_tree.apply(per_unit, params, h.l1, h.l2), params)
-
-
-def face(h: Terms, params: ArrayTree, grad: ArrayTree) -> Face:
+def face(h: Terms, x: Vec, grad: Vec) -> Face:
     """The face that a feasible point with the gradient ``grad`` of f lies on."""
+    xp = namespace(x)
+    (lower, upper, l1, l2), slope, l1_slope = h, xp.widen(grad), None
+    if l1 is not None:
+        slope = slope + l2 * x
+        is_positive = xp.where(x == 0, (lower >= 0) | ((upper > 0) & (slope <= 0)), x > 0)
+        lower = xp.where((l1 > 0) & is_positive, xp.maximum(lower, 0), lower)
+        upper = xp.where((l1 > 0) & ~is_positive, xp.minimum(upper, 0), upper)
+        l1_slope = xp.where(is_positive, l1, -l1)
+        slope = slope + l1_slope
+    active = ((x <= lower) & (slope >= 0)) | ((x >= upper) & (slope <= 0))
+    return Face(lower, upper, l1_slope, xp.where(active, 0, slope), active)
 
-    def of_leaf(x: jax.Array, g: jax.Array, *term: jax.Array) -> Face:
-        lower, upper, l1, l2 = term
-        g = g + l2 * x
-        at_zero = jnp.where(lower >= 0, 1, jnp.where((upper <= 0) | (g > 0), -1, 1))
-        side = jnp.where(x == 0, at_zero, jnp.sign(x)).astype(x.dtype)
-        lower = jnp.where((l1 > 0) & (side > 0), jnp.maximum(lower, 0), lower)
-        upper = jnp.where((l1 > 0) & (side < 0), jnp.minimum(upper, 0), upper)
-        slope = g + l1 * side
-        active = ((x <= lower) & (slope >= 0)) | ((x >= upper) & (slope <= 0))
-        return Face(lower, upper, l1 * side, jnp.where(active, 0, slope), active)
 
-    return _tree.unzip(Face, _tree.apply(of_leaf, params, grad, *h))
+def face_of_trees(h: Terms, params: ArrayTree, grad: ArrayTree) -> Face:
+    """`face`, for trees."""
+    return Face(*map(as_tree, face(as_vectors(h), Vector(params), Vector(grad))))
 
 
 def project(operator: Operator, params: ArrayTree) -> ArrayTree:
     """The nearest point where h is finite, for any operator."""
     if operator._rules.prox in (_sum, _bounded):
-        return clip(terms(operator, params), params)
+        return clip(as_vectors(terms(operator, params)), Vector(params)).tree
     return operator.apply(params) if _operator.is_constraint(operator) else params
 
 
 def _constant(params: ArrayTree, *values: float) -> tuple[ArrayTree, ...]:
-    return tuple(_tree.apply(lambda x, c=c: jnp.full_like(x, c, x.dtype), params) for c in values)
+    def full(value: float) -> ArrayTree:
+        return jax.tree.map(lambda x: namespace(x).dense.full_like(x, value, x.dtype), params)
+
+    return tuple(map(full, values))
 
 
 def _box_terms(params: ArrayTree, lower: ArrayTree, upper: ArrayTree) -> Terms:
@@ -126,9 +151,10 @@ def _box_terms(params: ArrayTree, lower: ArrayTree, upper: ArrayTree) -> Terms:
 
 
 def _elastic_net_terms(params: ArrayTree, strength: ArrayTree, ratio: Numeric) -> Terms:
-    weights = spread(strength, params)
-    l1, l2 = (_tree.cast_like(_tree.scale(r, weights), weights) for r in (ratio, 1 - ratio))
-    lower, upper = _constant(params, -jnp.inf, jnp.inf)
+    wide = jax.tree.map(lambda x: namespace(x).widen(x), params)
+    weights = spread(strength, wide)
+    l1, l2 = (jax.tree.map(mul, spread(r, wide), weights) for r in (ratio, 1 - ratio))
+    lower, upper = _constant(params, -math.inf, math.inf)
     return Terms(lower, upper, l1, l2)
 
 
@@ -137,8 +163,8 @@ def _bounded_terms(
 ) -> Terms:
     inner, box = terms(operator, params), _box_terms(params, lower, upper)
     return inner._replace(
-        lower=jax.tree.map(jnp.maximum, inner.lower, box.lower),
-        upper=jax.tree.map(jnp.minimum, inner.upper, box.upper),
+        lower=jax.tree.map(lambda a, b: namespace(a).maximum(a, b), inner.lower, box.lower),
+        upper=jax.tree.map(lambda a, b: namespace(a).minimum(a, b), inner.upper, box.upper),
     )
 
 
@@ -147,15 +173,15 @@ def _sum(params: ArrayTree, step_size: Numeric, *fields: ArrayTree) -> ArrayTree
         return (x - jnp.clip(x, -step_size * l1, step_size * l1)) / (1 + step_size * l2)
 
     h = Terms(*fields)
-    return clip(h, _tree.apply(shrunk, params, h.l1, h.l2))
+    return clip(as_vectors(h), Vector(_tree.apply(shrunk, params, h.l1, h.l2))).tree
 
 
 def _sum_penalty(params: ArrayTree, *fields: ArrayTree) -> jax.Array:
-    return penalty(Terms(*fields), params)
+    return penalty(as_vectors(Terms(*fields)), Vector(params))
 
 
 def _sum_stationarity(params: ArrayTree, grad: ArrayTree, *fields: ArrayTree) -> ArrayTree:
-    return face(Terms(*fields), params, grad).residual
+    return face_of_trees(Terms(*fields), params, grad).residual
 
 
 def _bounded(params: ArrayTree, step_size: Numeric, *parts: ArrayTree) -> ArrayTree:
@@ -163,11 +189,11 @@ def _bounded(params: ArrayTree, step_size: Numeric, *parts: ArrayTree) -> ArrayT
 
 
 def _bounded_penalty(params: ArrayTree, *parts: ArrayTree) -> jax.Array:
-    return penalty(_bounded_terms(params, *parts), params)
+    return _sum_penalty(params, *_bounded_terms(params, *parts))
 
 
 def _bounded_stationarity(params: ArrayTree, grad: ArrayTree, *parts: ArrayTree) -> ArrayTree:
-    return face(_bounded_terms(params, *parts), params, grad).residual
+    return _sum_stationarity(params, grad, *_bounded_terms(params, *parts))
 
 
 _SUM = Rules(_sum, _sum_penalty, _sum_stationarity, signed=True)

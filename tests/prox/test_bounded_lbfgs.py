@@ -10,8 +10,6 @@ import sklearn.linear_model
 import adgd_jax
 from adgd_jax import minimize, prox
 from adgd_jax.methods.osgm_lbfgs import _active_set, _memory
-from adgd_jax.solver.objective import Objective
-from adgd_jax.solver.solve import Solver
 from tests.registry import trajectory
 
 RUNS, SIZE = 200, 6
@@ -31,6 +29,7 @@ def regressions():
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.slow
 def test_bounded_fits_in_any_units_match_scipy_and_never_leave_the_bounds(dtype):
     matrices, targets, units = regressions()
     lower = np.array([0, -0.125, -np.inf, 0.25, -1, -np.inf])
@@ -38,26 +37,27 @@ def test_bounded_fits_in_any_units_match_scipy_and_never_leave_the_bounds(dtype)
 
     def solve(matrix, targets, unit):
         low, high = lower.astype(dtype) / unit, upper.astype(dtype) / unit
-        outside = jax.new_ref(jnp.zeros_like(unit, bool))
 
         def fun(x):
-            outside[...] |= (x < low) | (x > high)
-            return squares(x * unit, matrix, targets)
+            zero = jax.pure_callback(note, np.float32(0), jnp.any((x < low) | (x > high)))
+            return squares(x * unit, matrix, targets) + zero
 
-        # Called through the solver's own loop, since `minimize` takes no mutable data.
-        objective = Objective(lambda x, _: (fun(x), None), None, prox.box(low, high))
-        solver = Solver(objective, -1 / unit, None, None, jnp.int32(1000))
-        point, status = solver.loop.outcome(solver.loop.solve(solver.start(None)))
-        return point.params * unit, status, outside[...]
+        result = minimize(fun, -1 / unit, bounds=(low, high))
+        return np.asarray(result.params) * unit, result.status
 
+    def note(is_outside):
+        outside.append(bool(is_outside))
+        return np.float32(0)
+
+    outside = []
     with jax.enable_x64(dtype == "float64"):
         data = [x.astype(dtype) for x in (matrices, targets, units)]
-        found, status, outside = jax.device_get(jax.lax.map(lambda row: solve(*row), data))
+        found, status = map(np.array, zip(*map(solve, *data), strict=True))
     expected = [
         scipy.optimize.lsq_linear(a, b, (lower, upper), "bvls", tol=1e-14)
         for a, b in zip(matrices, targets, strict=True)
     ]
-    assert not outside.any()
+    assert set(outside) == {False}
     np.testing.assert_array_equal(status, adgd_jax.Status.CONVERGED)
     np.testing.assert_allclose(found, [e.x for e in expected], atol=np.finfo(dtype).eps ** 0.6)
     active = [e.active_mask != 0 for e in expected]
@@ -65,6 +65,7 @@ def test_bounded_fits_in_any_units_match_scipy_and_never_leave_the_bounds(dtype)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.slow
 def test_vmapped_non_negative_elastic_nets_in_any_units_match_scikit_learn(dtype):
     matrices, targets, units = regressions()
     strengths = np.geomspace(1e-3, 0.3, RUNS)
@@ -95,13 +96,13 @@ def test_vmapped_non_negative_elastic_nets_in_any_units_match_scikit_learn(dtype
 @pytest.mark.usefixtures("x64")
 def test_the_subspace_step_minimises_the_dense_bfgs_model():
     rng, size = np.random.default_rng(0), 12
-    learn = jax.jit(lambda memory, s, y: _memory.flush(_memory.push(memory, s, y, True)))
+    learn = jax.jit(lambda memory, s, y: _memory.flush(_memory.push(memory, s, y)))
     solve = jax.jit(_active_set._solve)
     for pairs in np.arange(100) % 7:
         diagonal, grad, ends = rng.uniform(0.5, 2, size), *rng.normal(size=(2, size))
         steps = rng.normal(size=(pairs, size))
         changes = steps * rng.uniform(0.1, 10, (pairs, size))
-        memory, hessian = _memory.empty(grad, 4), np.diag(1 / diagonal)
+        memory, hessian = _memory.empty(jnp.asarray(grad), 4), np.diag(1 / diagonal)
         for k, (s, y) in enumerate(zip(steps, changes, strict=True)):
             memory = learn(memory, s / np.sqrt(s @ y), y / np.sqrt(s @ y))
             if k >= pairs - 4:
@@ -118,6 +119,7 @@ def test_the_subspace_step_minimises_the_dense_bfgs_model():
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_bounds_that_are_never_active_change_no_step():
     matrices, targets, units = regressions()
 
@@ -145,6 +147,7 @@ def test_a_loop_of_ones_own_projects_its_start_and_keeps_a_fixed_entry():
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_a_solve_and_its_steps_are_differentiable_in_an_active_bound():
     units = np.array([1e-6, 1e6])
 
@@ -160,7 +163,8 @@ def test_a_solve_and_its_steps_are_differentiable_in_an_active_bound():
         return trajectory(method, lambda x: fun(x / units), jnp.zeros(2), 12)[0][-1]
 
     np.testing.assert_allclose(jax.jacrev(solved)(0.5) * units, [1, 3], rtol=1e-8)
-    np.testing.assert_allclose(jax.jacrev(stepped)(0.5), [1, 3], rtol=1e-6)
+    slopes = jax.vmap(jax.jacrev(stepped))(np.linspace(0.3, 0.7, 9))
+    np.testing.assert_allclose(slopes, [[1, 3]] * 9, rtol=1e-6)
 
 
 def test_a_default_bounded_solve_resumes_with_adproxgd_accel_and_the_other_way_round():

@@ -153,9 +153,21 @@ def test_an_integer_beyond_32_bits_keeps_its_value(make, expected, wide):
         (lambda: prox.custom(lambda x: x), r"called as prox\(params, step_size, \*args\)"),
         (lambda: prox.custom(lambda x, t, a: x, lambda x: 0, args=(1.0,)), "called as penalty"),
         (lambda: prox.custom(lambda x, t: x[:2]), r"What prox returns .* \(2,\) where .* \(3,\)"),
+        (lambda: prox.custom(lambda x, t: None), "What prox returns does not fit"),
+        (lambda: prox.custom(lambda x, t: (x, x)), "What prox returns does not fit"),
         (lambda: prox.group_l2(1.0, axis=2), r"group_l2 has axis=2, but a leaf has shape \(3,\)"),
     ],
 )
 def test_an_operator_that_does_not_fit_is_named(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make().apply(jnp.ones(3))
+
+
+@pytest.mark.parametrize("mask", [None, {"a": True, "b": True, "c": False}])
+def test_a_custom_operator_leaves_alone_a_leaf_for_which_it_returns_none(mask):
+    def project(x, step_size):
+        return {"a": jnp.maximum(x["a"], 0), "b": None, "c": None}
+
+    params = {"a": jnp.array([-1.0, 2.0]), "b": jnp.array([-3.0]), "c": jnp.array([-4.0])}
+    point = prox.custom(project, mask=mask).apply(params)
+    assert {name: x.tolist() for name, x in point.items()} == {"a": [0, 2], "b": [-3], "c": [-4]}

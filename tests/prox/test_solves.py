@@ -86,6 +86,7 @@ def test_lasso_and_elastic_net_on_housing_match_scikit_learn(factory, l1_ratio, 
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_l1_logistic_on_a1a_matches_scikit_learn(dataset):
     data, strength = dataset("a1a"), 0.01
     expected = sklearn.linear_model.LogisticRegression(
@@ -180,6 +181,7 @@ def test_a_hand_written_loop_never_leaves_the_box(factory):
     np.testing.assert_array_equal(params[:, -1], np.float32(0.1))
 
 
+@pytest.mark.slow
 def test_a_lasso_path_is_one_vmap_and_is_zero_above_the_critical_penalty():
     strengths = np.abs(MATRIX.T @ TARGETS).max() / 40 * np.array([1.001, 0.9, 0.3, 0.01])
     path = jax.vmap(
@@ -192,9 +194,12 @@ def test_a_lasso_path_is_one_vmap_and_is_zero_above_the_critical_penalty():
     np.testing.assert_array_equal(path.params[0], 0)
 
 
+@pytest.mark.slow
 def test_traced_parameters_that_are_invalid_never_converge():
     def solve(make, value):
-        return jax.jit(lambda v: minimize(lambda x: (x - 1) ** 2, 0.0, prox=make(v)).status)(value)
+        return jax.jit(
+            lambda v: minimize(lambda x: (x - 1) ** 2, 0.0, prox=make(v), tol=1.0).status
+        )(value)
 
     assert solve(lambda lower: prox.box(lower, 0.0), 1.0) == Status.NON_FINITE
     assert solve(prox.l1, -1.0) == Status.NON_FINITE

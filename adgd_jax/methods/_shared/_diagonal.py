@@ -3,11 +3,9 @@
 import math
 
 import jax
-import jax.numpy as jnp
-import optax
-from chex import ArrayTree
 
 from adgd_jax import _tree
+from adgd_jax._arrays import Scalar, Vec, namespace
 
 # log D stays within this share of the dtype's range, which leaves room to multiply by it.
 _RANGE = 0.4
@@ -15,14 +13,17 @@ _RANGE = 0.4
 _CHANCE = 2.0
 # So many entries that do not start at zero are enough to show how far the units spread.
 _SAMPLE = 16
+# An entry hardly counts in a sum if it adds less than this share of the mean term.
+_SLIGHT = 0.1
 
 
-def zeros(params: ArrayTree) -> ArrayTree:
+def zeros(params: Vec) -> Vec:
     """A real zero, of at least float32, for each entry of ``params``."""
-    return _tree.zeros_like(_tree.apply(jnp.real, _tree.zeros_like(params)))
+    xp = namespace(params)
+    return xp.zeros_like(jax.tree.map(lambda x: x.real, xp.widen(xp.zeros_like(params))))
 
 
-def from_units(params: ArrayTree, grad: ArrayTree) -> ArrayTree:
+def from_units(params: Vec, grad: Vec) -> Vec:
     """A first log D, from the units that the start shows.
 
     An entry in a small unit has a large value and a small gradient. Either can also be chance, so
@@ -33,49 +34,61 @@ def from_units(params: ArrayTree, grad: ArrayTree) -> ArrayTree:
     like a tiny unit, and would send them far into saturation. So where enough other entries show
     their units, none at zero gets a larger D than they do.
     """
-    x, g = _tree.apply(jnp.abs, params), _tree.apply(jnp.abs, grad)
-    least = _tree.epsilon(grad) * _tree.largest(g)
-    both = _tree.apply(lambda x, g: ((x > 0) & (g > 0)).astype(x.dtype), x, g)
-    only_g = _tree.apply(lambda x, g: ((x == 0) & (g > least)).astype(x.dtype), x, g)
-    log_x, log_g = (_tree.apply(lambda z: jnp.log(jnp.where(z > 0, z, 1)), z) for z in (x, g))
-    count, sum_x, sum_g, others, sum_others = _tree.vdots(
+    xp = namespace(params)
+    x, g = abs(xp.widen(params)), abs(xp.widen(grad))
+    one = xp.zeros_like(x) + 1
+    both = xp.where((x > 0) & (g > 0), one, 0)
+    only_g = xp.where((x == 0) & (g > xp.epsilon(grad) * xp.largest(g)), one, 0)
+    log_x, log_g = (xp.log(xp.where(z > 0, z, 1)) for z in (x, g))
+    count, sum_x, sum_g, others, sum_others = xp.dots(
         (both, both), (both, log_x), (both, log_g), (only_g, only_g), (only_g, log_g)
     )
-    mean_x = _tree.divide(sum_x, count)
-    mean_g = _tree.divide(sum_g, count, _tree.divide(sum_others, others))
-
-    def of_leaf(both: jax.Array, only_g: jax.Array, *logs: jax.Array) -> jax.Array:
-        by_value, by_gradient = 2 * (logs[0] - mean_x), 2 * (mean_g - logs[1])
-        agreed = jnp.clip(by_value, jnp.minimum(by_gradient, 0), jnp.maximum(by_gradient, 0))
-        guess = both * agreed + only_g * by_gradient
-        return (guess * (1 - _CHANCE**2 / jnp.maximum(guess**2, _CHANCE**2))).astype(both.dtype)
-
-    guess = jax.tree.map(of_leaf, both, only_g, log_x, log_g)
-    top = _tree.largest(jax.tree.map(jnp.multiply, both, guess))
-    top = jnp.where(count >= _SAMPLE, top, jnp.inf)
-    return jax.tree.map(lambda u: jnp.minimum(u, top.astype(u.dtype)), guess)
+    by_value = 2 * (log_x - xp.divide(sum_x, count))
+    by_gradient = 2 * (xp.divide(sum_g, count, xp.divide(sum_others, others)) - log_g)
+    agreed = xp.clip(by_value, xp.minimum(by_gradient, 0), xp.maximum(by_gradient, 0))
+    guess = both * agreed + only_g * by_gradient
+    guess = guess * (1 - _CHANCE**2 / xp.maximum(guess**2, _CHANCE**2))
+    top = xp.where(count >= _SAMPLE, xp.largest(both * guess), math.inf)
+    return xp.like(xp.minimum(guess, top), x)
 
 
-def squared_norms(diagonal: ArrayTree, s: ArrayTree, y: ArrayTree) -> tuple[jax.Array, jax.Array]:
+def squared_norms(diagonal: Vec, s: Vec, y: Vec) -> tuple[Scalar, Scalar]:
     """⟨s, D⁻¹s⟩ and ⟨y, Dy⟩, with 1 in place of zero."""
+    xp = namespace(diagonal)
     # XLA would turn a division by exp(u) into a second exponential, which it cannot vectorise here.
-    diagonal = jax.lax.optimization_barrier(diagonal)
-    over, under = _tree.vdots(
-        (s, _tree.apply(jnp.divide, s, diagonal)), (y, _tree.apply(jnp.multiply, y, diagonal))
-    )
-    return jnp.where(over == 0, 1, over), jnp.where(under == 0, 1, under)
+    diagonal = xp.barrier(diagonal)
+    over, under = xp.dots((s, s / diagonal), (y, y * diagonal))
+    return xp.where(over == 0, 1, over), xp.where(under == 0, 1, under)
 
 
-def misfit(log_diagonal: ArrayTree, s: ArrayTree, y: ArrayTree) -> jax.Array:
-    """The surrogate log⟨s, D⁻¹s⟩ + log⟨y, Dy⟩.
+def misfit(log_diagonal: Vec, s: Vec, y: Vec) -> tuple[Scalar, Vec]:
+    """The surrogate log⟨s, D⁻¹s⟩ + log⟨y, Dy⟩, and its gradient in log D.
 
     It is convex in log D and blind to the scale of D, and it is least where Dy is parallel to s.
+    The gradient is zero if a sum overflows, and wherever it is only rounding, on which AdaGrad
+    would take a full step.
     """
-    over, under = squared_norms(jax.tree.map(jnp.exp, log_diagonal), s, y)
-    return jnp.log(over) + jnp.log(under)
+    xp = namespace(log_diagonal)
+    diagonal = xp.barrier(xp.exp(log_diagonal))
+    over, under = squared_norms(diagonal, s, y)
+    up, down = xp.squared(y) * diagonal / under, xp.squared(s) / diagonal / over
+    is_signal = abs(up - down) > _tree.rounding(xp.epsilon(up)) * (up + down)
+    gradient = xp.where(is_signal & xp.isfinite(over + under), up - down, 0)
+    return xp.log(over) + xp.log(under), xp.like(gradient, log_diagonal)
 
 
-def trusted(log_diagonal: ArrayTree) -> ArrayTree:
+def without_slight(gradient: Vec) -> Vec:
+    """The gradient of `misfit`, with zeros for the entries that hardly count in the pair.
+
+    AdaGrad moves these as fast as any. But on a fine grid, a region that news of an obstacle has
+    yet to reach moves as one body and shows no curvature. Its D would grow without limit, and hold
+    up all other entries once the news arrives.
+    """
+    xp = namespace(gradient)
+    return xp.where(abs(gradient) > _SLIGHT / xp.size(gradient), gradient, 0)
+
+
+def trusted(log_diagonal: Vec) -> Vec:
     """D, from the part of a learned log D that stands out from the learner's noise.
 
     Any D but the identity breaks up the clusters of eigenvalues that L-BFGS thrives on, so a D that
@@ -83,16 +96,13 @@ def trusted(log_diagonal: ArrayTree) -> ArrayTree:
     James-Stein estimate for such noise, which is exactly zero until the entries spread more widely,
     with Efron and Morris's limit: no entry shrinks by more than the largest of n noise terms.
     """
-    size = max(optax.tree.size(log_diagonal), 1)
-    ones = jax.tree.map(jnp.ones_like, log_diagonal)
-    total, squares = _tree.vdots((log_diagonal, ones), (log_diagonal, log_diagonal))
+    xp = namespace(log_diagonal)
+    size = max(xp.size(log_diagonal), 1)
+    total, squares = xp.totals(log_diagonal, log_diagonal * log_diagonal)
     mean = total / size
-    noise_share = 1 / jnp.maximum(squares / size - mean**2, 1)
+    noise_share = 1 / xp.maximum(squares / size - mean**2, 1)
     limit = math.sqrt(2 * math.log(size))
-
-    def of_leaf(u: jax.Array) -> jax.Array:
-        largest = math.log(jnp.finfo(u.dtype).max) * _RANGE
-        shrunk = (u - mean) - noise_share * jnp.clip(u - mean, -limit, limit)
-        return jnp.exp(jnp.clip(shrunk, -largest, largest)).astype(u.dtype)
-
-    return jax.tree.map(of_leaf, log_diagonal)
+    largest = _RANGE * xp.log_range(log_diagonal)
+    centred = log_diagonal - mean
+    shrunk = centred - noise_share * xp.clip(centred, -limit, limit)
+    return xp.like(xp.exp(xp.clip(shrunk, -largest, largest)), log_diagonal)

@@ -32,7 +32,20 @@ def learn(
         The new quantity and the learner's new state; the old ones if the step was not
         informative, or would leave anything non-finite.
     """
-    value, gradient = jax.value_and_grad(surrogate)(learned)
+    return descend(
+        *jax.value_and_grad(surrogate)(learned), learned, learner, learner_state, informative
+    )
+
+
+def descend(
+    value: jax.Array,
+    gradient: ArrayTree,
+    learned: ArrayTree,
+    learner: optax.GradientTransformation,
+    learner_state: optax.OptState,
+    informative: bool | jax.Array = True,
+) -> tuple[ArrayTree, optax.OptState]:
+    """`learn`, from the surrogate's value and gradient."""
     updates, new_state = optax.with_extra_args_support(learner).update(
         gradient, learner_state, learned, value=value
     )

@@ -10,9 +10,9 @@ import optax
 from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks, _tree
-from adgd_jax.methods._shared import _steps
-from adgd_jax.prox import _separable
-from adgd_jax.prox._separable import Face, Terms
+from adgd_jax._arrays import Vector
+from adgd_jax.methods._shared import _points, _steps
+from adgd_jax.methods._shared._points import Point
 
 
 class CachingState(Protocol):
@@ -34,19 +34,6 @@ class CachingState(Protocol):
 State = TypeVar("State", bound=CachingState)
 
 
-class Point(NamedTuple):
-    """A point with its value and its gradient, conjugated so that −grad points downhill."""
-
-    params: ArrayTree
-    value: jax.Array
-    grad: ArrayTree
-
-    @property
-    def finite(self) -> jax.Array:
-        """Whether every entry is finite."""
-        return _tree.all_finite(self)
-
-
 class Oracle(NamedTuple):
     """The objective, as one call of ``update`` sees it.
 
@@ -56,84 +43,37 @@ class Oracle(NamedTuple):
         usable: Whether that point is finite. If not, `step` stays there, whatever it is asked,
             so that the evaluation repairs the cached value and gradient.
         eps: The relative precision of the objective's values.
-        terms: A separable h to add to the objective, if any. A point outside its bounds is not
-            usable, and `step` projects it.
-        face: The box around `here` on which f + h is smooth. No step leaves it.
     """
 
     fun: Callable[[ArrayTree], jax.Array]
     here: Point
     usable: jax.Array
     eps: float
-    terms: Terms | None = None
-    face: Face | None = None
-
-    def with_terms(self, terms: Terms) -> "Oracle":
-        """This oracle, for f + h."""
-        inside = _separable.clip(terms, self.here.params)
-        usable = self.usable & _tree.every(jnp.equal, inside, self.here.params)
-        face = _separable.face(terms, inside, self.here.grad)
-        return self._replace(usable=usable, terms=terms, face=face)
-
-    def smooth(self, point: Point) -> Point:
-        """A point of the face, with the value and gradient of f + h in place of those of f."""
-        if self.terms is None or self.face is None:
-            return point
-        x, value, grad = point
-        parts = self.terms.l2, self.face.l1_slope
-        grad = _tree.apply(lambda x, g, l2, l1_slope: g + l2 * x + l1_slope, x, grad, *parts)
-        return Point(x, value + _separable.penalty(self.terms, x), grad)
 
     def step(self, step: ArrayTree, start: ArrayTree | None = None) -> Point:
         """Evaluates the value and gradient at ``start + step``, by default from `here`."""
         here = self.here
         if start is not None:
             step = _tree.apply(lambda u, w, x: (w - x) + u, step, start, here.params)
-        params = _tree.where(self.usable, _steps.move(here.params, step), here.params)
-        if self.face is not None:
-            params = _steps.move_within(here.params, params, self.face.lower, self.face.upper)
+        return self.evaluate(_tree.where(self.usable, _tree.move(here.params, step), here.params))
+
+    def evaluate(self, params: ArrayTree) -> Point:
+        """The value and the gradient at ``params``."""
         value, grad = jax.value_and_grad(self.fun)(params)
-        return Point(params, value.astype(here.value.dtype), optax.tree.conj(grad))
+        return Point(params, value.astype(self.here.value.dtype), optax.tree.conj(grad))
 
     def change(self, start: Point, end: Point) -> jax.Array:
-        """f(end) − f(start), from the gradients as far as rounding hides it in the values.
-
-        The trapezoid rule on the two slopes is exact for a quadratic and suffers no cancellation.
-        It is clipped to the values' difference give or take their rounding, unless that
-        difference is plainly noise: zero, or beyond both slopes over a very short step.
-
-        A step that is short beside x can still leap out of a narrow well far from zero. So a rise
-        is noise only if it is slight beside f; or, as where the terms of f cancel to zero, if it
-        is orders of magnitude beyond the slopes. The change to a non-finite point is +∞.
-        """
-        s = _tree.subtract(end.params, start.params)
-        # Weighted by the gradients, "short" does not depend on the units of the coordinates.
-        weights = _tree.apply(lambda a, b: jnp.abs(a) + jnp.abs(b), start.grad, end.grad)
-        lengths = (weights, _tree.apply(jnp.abs, s)), (weights, _sizes(start.params))
-        *slopes, moved, size = _tree.vdots((start.grad, s), (end.grad, s), *lengths)
-        trapezoid = slopes[0] / 2 + slopes[1] / 2
-        difference = end.value - start.value
-        rounding = _tree.rounding(self.eps) * jnp.abs(start.value)
-        short = moved < self.eps**0.5 * size
-        unexplained = (difference < jnp.minimum(*slopes)) | (difference > jnp.maximum(*slopes))
-        steepest = jnp.maximum(*map(jnp.abs, slopes))
-        slight = difference <= _tree.largest_noise(self.eps) * jnp.abs(start.value)
-        beyond_slopes = self.eps**0.25 * difference > steepest
-        noise = (difference == 0) | (short & unexplained & (slight | beyond_slopes))
-        clipped = jnp.clip(trapezoid, difference - rounding, difference + rounding)
-        # A non-finite entry of the end point or of its gradient makes its slope non-finite.
-        finite = jnp.isfinite(end.value) & jnp.isfinite(trapezoid)
-        return jnp.where(finite, jnp.where(noise, trapezoid, clipped), jnp.inf)
+        """f(end) − f(start), from the gradients as far as rounding hides it in the values."""
+        return _points.change(as_vectors(start), as_vectors(end), self.eps)
 
     def choose(self, accept: jax.Array, trial: Point) -> Point:
         """``trial`` if it is accepted, or repairs an unusable `here`; else `here`."""
         return _tree.where(accept | ~self.usable, trial, self.here)
 
 
-def _sizes(params: ArrayTree) -> ArrayTree:
-    """|x|, reduced in a finer leaf so that the coarsest √ε times its size is its own √ε|x|."""
-    coarsest = _tree.epsilon(_tree.widen(params))
-    return _tree.apply(lambda x: (_tree.epsilon(x) / coarsest) ** 0.5 * jnp.abs(x), params)
+def as_vectors(point: Point) -> Point:
+    """A point of trees as one of vectors, for the formulas that are written for those."""
+    return Point(Vector(point.params), point.value, Vector(point.grad))
 
 
 def check_not_masked(method: str, params: ArrayTree) -> None:
@@ -143,7 +83,7 @@ def check_not_masked(method: str, params: ArrayTree) -> None:
         raise ValueError(
             f"{method} evaluates the loss itself, so it cannot run on a part of the parameters "
             "under optax.partition or optax.masked. Optimise the trainable part alone and close "
-            "over the rest in value_fn: see 'Freezing parameters' in docs/recipes.md."
+            "over the rest in value_fn: see 'Freezing parameters' in docs/neural-networks.md."
         )
 
 
@@ -184,7 +124,9 @@ def make_oracle(
         jnp.asarray(value).astype(dtype),
         _tree.cast_like(updates if raw is None else raw, params),
     )
-    return Oracle(bind(value_fn, extra_args), here, here.finite, _tree.value_epsilon(value, params))
+    return Oracle(
+        bind(value_fn, extra_args), here, _tree.all_finite(here), _tree.value_epsilon(value, params)
+    )
 
 
 def bind(
@@ -226,7 +168,7 @@ def finish(
     step = _tree.subtract(there.params, oracle.here.params)
     return _steps.finite(step, oracle.here.params), state._replace(
         **_tree.where(oracle.usable, fields, old),
-        **_tree.where(oracle.usable | there.finite, cache, old_cache),
+        **_tree.where(oracle.usable | _tree.all_finite(there), cache, old_cache),
         value_evals=state.value_evals + evals,
         grad_evals=state.grad_evals + evals,
     )

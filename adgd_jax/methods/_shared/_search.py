@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from chex import ArrayTree, Numeric
 
-from adgd_jax import _tree
+from adgd_jax import _sharding, _tree
 from adgd_jax.methods._shared import _oracle, _steps
 from adgd_jax.methods._shared._oracle import Oracle, Point
 
@@ -78,7 +78,7 @@ def backtrack(
     found = jax.lax.custom_root(
         residual,
         SearchResult(zero, oracle.here, zero, zero),
-        solve=lambda _, start: jax.lax.while_loop(unfinished, try_next, start),
+        solve=lambda _, start: _sharding.while_loop(unfinished, try_next, start),
         tangent_solve=lambda _, tangent: tangent,
     )
     return found._replace(trials=found.trials.astype(jnp.int32))

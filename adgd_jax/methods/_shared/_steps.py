@@ -1,12 +1,14 @@
 """Step sizes for when there is no curvature to go by, and steps that stay finite."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
 from chex import ArrayTree, Numeric
 
 from adgd_jax import _tree
+from adgd_jax._arrays import Scalar, Vec, namespace
 
 # How much a step size grows in a step, until the gradient first changes.
 EXPANSION_FACTOR = 10.0
@@ -24,9 +26,9 @@ def probe_step_size(params_norm: jax.Array, grad_norm: jax.Array, eps: float) ->
     return positive(_tree.divide(eps**0.5 * length_scale(params_norm, eps), grad_norm), eps**0.5)
 
 
-def positive(step_size: jax.Array, fallback: Numeric) -> jax.Array:
+def positive(step_size: Scalar, fallback: Numeric) -> Scalar:
     """``step_size`` if it is positive and finite, else ``fallback``."""
-    return jnp.where((step_size > 0) & jnp.isfinite(step_size), step_size, fallback)
+    return namespace(step_size).where((step_size > 0) & (step_size < math.inf), step_size, fallback)
 
 
 def smallest_step_size(params: ArrayTree, direction: ArrayTree) -> jax.Array:
@@ -59,43 +61,21 @@ def finite(updates: ArrayTree, params: ArrayTree) -> ArrayTree:
     return jax.tree.map(lambda u, x: jnp.where(jnp.isfinite(x + u), u, 0), updates, params)
 
 
-def move(params: ArrayTree, step: ArrayTree) -> ArrayTree:
-    """x + step, rounded to a point that ``optax.apply_updates`` can reach from x exactly."""
-
-    def of_leaf(x: jax.Array, u: jax.Array) -> jax.Array:
-        def rounded(z: jax.Array) -> jax.Array:
-            info = jnp.finfo(x.dtype)
-            if info.bits < 32:  # XLA is free to skip a mere cast to half precision and back.
-                z = jax.lax.reduce_precision(z, info.nexp, info.nmant)
-            return z.astype(wide.dtype)
-
-        wide = _tree.widen(x)
-        return rounded(wide + rounded(rounded(wide + u) - wide)).astype(x.dtype)
-
-    return jax.tree.map(of_leaf, _tree.cast_like(params, params), step)
-
-
-def move_within(
-    params: ArrayTree, target: ArrayTree, lower: ArrayTree, upper: ArrayTree
-) -> ArrayTree:
-    """``target``, clipped to a point within the bounds that `move` can reach from x.
+def move_within(x: Vec, goal: Vec, lower: Vec, upper: Vec) -> Vec:
+    """``goal``, clipped to a point within the bounds that ``apply_updates`` can reach from x.
 
     x + (bound − x) may round to just outside the bound. The point then stays just inside, from
     where the next step reaches the bound exactly.
     """
-
-    def of_leaf(x: jax.Array, goal: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
-        # A goal that was meant to be on a bound is put there. Left to rounding, it could be on the
-        # bound in one of XLA's copies of this computation, and just inside in another.
-        slack = _ON_BOUND * _tree.epsilon(_tree.widen(x)) * jnp.maximum(abs(goal), abs(x))
-        at_low, at_high = (goal < x) & (goal <= low + slack), (goal > x) & (goal >= high - slack)
-        goal = jnp.where(at_low, low, jnp.where(at_high, high, goal))
-        step = jnp.clip(goal, low, high) - x
-        reached, nudge = move(x, step), _tree.epsilon(x) * jnp.abs(step)
-        step += jnp.where(reached < low, nudge, jnp.where(reached > high, -nudge, 0))
-        return jnp.clip(move(x, step), low, high).astype(x.dtype)
-
-    return jax.tree.map(of_leaf, params, target, lower, upper)
+    xp = namespace(x)
+    # A goal that was meant to be on a bound is put there. Left to rounding, it could be on the
+    # bound in one of XLA's copies of this computation, and just inside in another.
+    slack = _ON_BOUND * xp.epsilons(xp.widen(x)) * xp.maximum(abs(goal), abs(x))
+    at_lower, at_upper = (goal < x) & (goal <= lower + slack), (goal > x) & (goal >= upper - slack)
+    step = xp.clip(xp.where(at_lower, lower, xp.where(at_upper, upper, goal)), lower, upper) - x
+    reached = xp.move(x, step)
+    step = xp.where((reached < lower) | (reached > upper), (1 - xp.epsilons(x)) * step, step)
+    return xp.like(xp.clip(xp.move(x, step), lower, upper), x)
 
 
 def next_momentum_time(time: jax.Array) -> jax.Array:

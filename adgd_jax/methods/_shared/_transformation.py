@@ -1,7 +1,7 @@
 """A transformation that can tell `minimize` more than optax's protocol does."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import optax
 from chex import ArrayTree
@@ -11,25 +11,6 @@ from adgd_jax.prox._operator import Operator
 Update = Callable[..., tuple[ArrayTree, optax.OptState]]
 
 
-class Stages(NamedTuple):
-    """An ``update`` in two parts, which both take its arguments.
-
-    A loop can call `prepare` once before its steps. Within a step it is a branch, which ``vmap``
-    would run every time.
-
-    Attributes:
-        prepare: Gives the state with the first step's scale filled in; later, the state as it is.
-        step: The rest of ``update``.
-    """
-
-    prepare: Callable[..., optax.OptState]
-    step: Update
-
-
-def _unchanged(state: optax.OptState, _: ArrayTree) -> optax.OptState:
-    return state
-
-
 class Transformation(optax.GradientTransformationExtraArgs):
     """``init`` and ``update``, with hints that do not carry over to a wrapper or a chain.
 
@@ -37,16 +18,31 @@ class Transformation(optax.GradientTransformationExtraArgs):
         prox: The operator that the method was made with, so that it need not be given twice.
         packable: Whether the method treats all entries alike, however they are grouped in leaves.
             `minimize` then runs it on one vector, which compiles much faster.
-        compact: Maps a state and the params to a smaller state that takes the same steps.
-        expand: Maps such a state, and one of the full size, back to the full size.
-        stages: ``update`` in two parts, if its first call has work of its own.
+        halves: The method as ``ask`` and ``tell``, which `minimize` runs without compiling the loss
+            into it. See `solver.loop.state.Method`.
+        is_quasi_newton: Whether the default stop may go on with Newton's method where it has
+            stalled. Any other method is only judged, so that comparisons between them stay fair.
     """
 
     prox: Operator | None = None
     packable: bool = False
-    compact: Callable[[optax.OptState, ArrayTree], optax.OptState] = staticmethod(_unchanged)
-    expand: Callable[[optax.OptState, optax.OptState], optax.OptState] = staticmethod(_unchanged)
-    stages: Stages | None = None
+    halves: Any = None
+    is_quasi_newton: bool = False
+
+
+def operator(own: Operator | None, extra_args: Mapping[str, Any]) -> Operator | None:
+    """The operator that a step must honour: the one passed to ``update``, or else the method's."""
+    given = extra_args.get("prox")
+    if (
+        given is None
+        and own is not None
+        and hasattr(extra_args.get("value_fn"), "belongs_to_minimize")
+    ):
+        raise ValueError(
+            "A method within a chain or a wrapper has a prox that minimize cannot see, and so "
+            "cannot judge the answer by. Pass it to minimize too: minimize(..., prox=...)."
+        )
+    return given or own
 
 
 def make(init: optax.TransformInitFn, update: Update, **hints: object) -> Transformation:
@@ -55,18 +51,3 @@ def make(init: optax.TransformInitFn, update: Update, **hints: object) -> Transf
     for name, hint in {"packable": True, **hints}.items():
         setattr(method, name, hint)
     return method
-
-
-def in_turn(stages: Stages) -> Update:
-    """The ``update`` that runs both ``stages``."""
-
-    def update(
-        updates: ArrayTree,
-        state: optax.OptState,
-        params: ArrayTree | None = None,
-        **extra_args: Any,
-    ) -> tuple[ArrayTree, optax.OptState]:
-        state = stages.prepare(updates, state, params, **extra_args)
-        return stages.step(updates, state, params, **extra_args)
-
-    return update

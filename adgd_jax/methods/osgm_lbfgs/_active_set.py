@@ -5,19 +5,26 @@ active set A held at given values, its minimiser solves one system of twice the 
 in the subspace step of L-BFGS-B (Byrd, Lu, Nocedal and Zhu, 1995, section 5.1). A begins as
 the entries that rest on an edge. Those that the minimiser takes outside join it, at the edge that
 they cross, and the others are solved for again.
+
+Each such system takes O(m²n) operations to form, for m pairs and n unknowns. A large problem takes
+a projected step instead, at the O(mn) of a free one (Bertsekas, "Projected Newton methods for
+optimization problems with simple constraints", 1982).
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from chex import ArrayTree
 
-from adgd_jax import _rows, _tree
+from adgd_jax._arrays import Scalar, Vec, namespace
+from adgd_jax.methods.osgm_lbfgs import _memory
 from adgd_jax.methods.osgm_lbfgs._memory import Memory
 
 # The most active sets that one step tries.
 _ROUNDS = 6
+# Up to this many unknowns the model is minimised. That saves about one evaluation in seven, and
+# costs at most a few milliseconds a step.
+_LARGEST_EXACT = 2**12
 
 
 class Model(NamedTuple):
@@ -32,126 +39,125 @@ class Model(NamedTuple):
     """
 
     memory: Memory
-    diagonal: ArrayTree
-    grad: ArrayTree
-    lower: ArrayTree
-    upper: ArrayTree
+    diagonal: Vec
+    grad: Vec
+    lower: Vec
+    upper: Vec
 
-    def clip(self, step: ArrayTree) -> ArrayTree:
+    def clip(self, step: Vec) -> Vec:
         """The nearest step within the box."""
-        return jax.tree.map(jnp.clip, step, self.lower, self.upper)
+        return namespace(step).clip(step, self.lower, self.upper)
 
 
 class _Round(NamedTuple):
     """An active set gives each entry a side: −1 at the lower end, 1 at the upper, 0 if free."""
 
-    count: jax.Array  # type: ignore[assignment]
-    sides: ArrayTree
-    changed: jax.Array
-    step: ArrayTree
-    best_sides: ArrayTree
-    best_value: jax.Array
+    rounds: Scalar
+    sides: Vec
+    changed: Scalar
+    step: Vec
+    best_sides: Vec
+    best_value: Scalar
 
 
-def direction(model: Model, active: ArrayTree) -> ArrayTree:
+def is_projected(vector: Vec) -> bool:
+    """Whether a problem of this size takes projected steps, which need pairs of the free set."""
+    return bool(namespace(vector).size(vector) > _LARGEST_EXACT)
+
+
+def direction(model: Model, active: Vec) -> Vec:
     """A step within the box that minimises the model, or else lowers it as far as was found."""
-    sides = jax.tree.map(
-        lambda rests, lower: jnp.where(rests, jnp.where(lower == 0, -1, 1), 0).astype(lower.dtype),
-        active,
-        model.lower,
-    )
-    return _search(model, sides)[0]
+    if is_projected(active):
+        return _projected(model)
+    xp = namespace(active)
+    zero = xp.zeros_like(model.lower)
+    sides = xp.where(active, xp.where(model.lower == 0, zero - 1, 1), zero)
+    return (_differentiable_search if xp.dense is jax.numpy else _search)(model, sides)[0]
 
 
-@jax.custom_jvp
-def _search(model: Model, sides: ArrayTree) -> tuple[ArrayTree, ArrayTree]:
+def _projected(model: Model) -> Vec:
+    """Entries that −H₀g takes to an edge go there, and the others take the step of L-BFGS.
+
+    H restricted to the free set is not the inverse of B restricted to it. But each y is stored
+    without the entries that its step held, so once the free set has settled, the pairs are those
+    of the problem on that set alone.
+    """
+    memory, diagonal, grad, lower, upper = model
+    xp, plain = namespace(grad), -diagonal * grad
+    free = (plain > lower) & (plain < upper)
+    step = _memory.precondition(memory, xp.where(free, diagonal, 0), xp.where(free, -grad, 0))
+    return model.clip(xp.where(free, step, plain))
+
+
+def _search(model: Model, sides: Vec) -> tuple[Vec, Vec]:
     """The best step, and the active set that gave it."""
+    xp = namespace(sides)
 
-    def unfinished(last: _Round) -> jax.Array:
-        return last.changed & (last.count < _ROUNDS)
+    def unfinished(last: _Round) -> Scalar:
+        return last.changed & (last.rounds < _ROUNDS)
 
     def next_round(last: _Round) -> _Round:
         step, multipliers = _solve(model, last.sides)
         feasible, value = _feasible(model, step, multipliers)
-        better = value < last.best_value
+        sides = xp.where(step < model.lower, -1, xp.where(step > model.upper, 1, last.sides))
+        best = xp.select(value < last.best_value, (feasible, last.sides, value), last[3:])
+        return _Round(last.rounds + 1, sides, xp.some(sides != last.sides), *best)
 
-        def next_side(side: jax.Array, d: jax.Array, *box: jax.Array) -> jax.Array:
-            return jnp.where(d < box[0], -1, jnp.where(d > box[1], 1, side))
-
-        sides = jax.tree.map(next_side, last.sides, step, model.lower, model.upper)
-        return _Round(
-            count=last.count + 1,
-            sides=sides,
-            changed=~_tree.every(jnp.equal, sides, last.sides),
-            step=_tree.where(better, feasible, last.step),
-            best_sides=_tree.where(better, last.sides, last.best_sides),
-            best_value=jnp.where(better, value, last.best_value),
-        )
-
-    zero = _tree.scalar_zero(sides)
-    start = _Round(jnp.int32(0), sides, jnp.asarray(True), _tree.zeros_like(sides), sides, zero)
-    end = jax.lax.while_loop(unfinished, next_round, start)
+    zero = xp.asarray(0, xp.scalar_dtype(sides))
+    start = _Round(xp.asarray(0, "int32"), sides, zero == 0, xp.zeros_like(sides), sides, zero)
+    end = xp.while_loop(unfinished, next_round, start)
     return end.step, end.best_sides
 
 
-@_search.defjvp
+_differentiable_search = jax.custom_jvp(_search)
+
+
+@_differentiable_search.defjvp
 def _search_jvp(primals: Any, tangents: Any) -> Any:
     """A while loop has no reverse-mode derivative, but the active set is locally constant."""
-    step, sides = _search(*primals)
+    step, sides = _differentiable_search(*primals)
     _, derivative = jax.jvp(
         lambda model: _feasible(model, *_solve(model, sides))[0], primals[:1], tangents[:1]
     )
-    return (step, sides), (derivative, _tree.zeros_like(sides))
+    xp = namespace(sides)
+    return (step, sides), (xp.like(derivative, step), xp.zeros_like(sides))
 
 
-def _feasible(model: Model, step: ArrayTree, multipliers: ArrayTree) -> tuple[ArrayTree, jax.Array]:
+def _feasible(model: Model, step: Vec, multipliers: Vec) -> tuple[Vec, Scalar]:
     """The best multiple of ``step`` within the box, and the model's value there."""
-
-    def overshoot(d: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
-        crosses = (d < lower) | (d > upper)
-        return jnp.where(crosses, _tree.divide(d, jnp.where(d < 0, lower, upper), jnp.inf), 1)
-
-    share = 1 / _tree.largest(jax.tree.map(overshoot, step, model.lower, model.upper), 1)
-    slope, held = _tree.vdots((model.grad, step), (multipliers, step))
+    xp = namespace(step)
+    crosses = (step < model.lower) | (step > model.upper)
+    overshoot = xp.divide(step, xp.where(step < 0, model.lower, model.upper), math.inf)
+    share = 1 / xp.largest(xp.where(crosses, overshoot, 1), 1)
+    slope, held = xp.dots((model.grad, step), (multipliers, step))
     curvature = -(slope + held)
-    return model.clip(_tree.scale(share, step)), share * (slope + share * curvature / 2)
+    return model.clip(share * step), share * (slope + share * curvature / 2)
 
 
-def _solve(model: Model, sides: ArrayTree) -> tuple[ArrayTree, ArrayTree]:
+def _solve(model: Model, sides: Vec) -> tuple[Vec, Vec]:
     """The minimiser d with the active entries at their ends, and the λ with Bd = −(g + λ).
 
     With P = TS and w = g + λ, `_memory.precondition` computes a = Pw, b = YH₀(w − Yᵀa) − a and
     −d = H₀(w − Yᵀa) − Pᵀb. On the active set d is known in place of w, and on the free set Z
     λ is zero. Eliminating w leaves a linear system for a and b.
     """
-    (steps, changes, coupling, *_), diagonal = model.memory, model.diagonal
-
-    def split(active: ArrayTree, free: ArrayTree) -> ArrayTree:
-        return jax.tree.map(lambda side, a, z: jnp.where(side == 0, z, a), sides, active, free)
-
-    zeros = _tree.zeros_like(sides)
-    ends = jax.tree.map(lambda side, *box: jnp.where(side < 0, *box), sides, *model[3:])
-    ends, stiffness = split(ends, zeros), split(jax.tree.map(jnp.reciprocal, diagonal), zeros)
+    (steps, changes, coupling, *_), diagonal, grad = model[:3]
+    xp, free, slots = namespace(sides), sides == 0, len(coupling)
+    ends = xp.where(free, 0, xp.where(sides < 0, model.lower, model.upper))
+    stiffness = xp.where(free, 0, 1 / diagonal)
     # w − Yᵀa on the free set and w on the active one, less their terms in a and b.
-    known = split(_tree.apply(lambda k, d: -k * d, stiffness, ends), model.grad)
+    known = xp.where(free, grad, -stiffness * ends)
 
-    def times(*matrices: jax.Array) -> jax.Array:
-        return jnp.linalg.multi_dot(matrices, precision="highest")
+    identity = xp.dense.eye(slots, dtype=coupling.dtype)
+    mixed = identity - xp.matmul(coupling, xp.gram(steps, abs(sides), changes))
+    on_active = xp.matmul(xp.matmul(coupling, xp.gram(steps, stiffness, steps)), coupling.T)
+    on_free = identity + xp.gram(changes, xp.where(free, diagonal, 0), changes)
+    right = xp.times(coupling, xp.project(steps, known)), xp.project(changes, diagonal * known)
+    join = xp.dense.concatenate
+    system = join([join([mixed, -on_active], 1), join([on_free, mixed.T], 1)])
+    solution = xp.solve(system, join(right))
 
-    identity = jnp.eye(len(coupling), dtype=coupling.dtype)
-    mixed = identity - times(coupling, _rows.gram(steps, jax.tree.map(jnp.abs, sides), changes))
-    on_active = times(coupling, _rows.gram(steps, stiffness, steps), coupling.T)
-    on_free = identity + _rows.gram(changes, split(zeros, diagonal), changes)
-    right = (
-        times(coupling, _rows.project(steps, known)),
-        _rows.project(changes, _tree.apply(jnp.multiply, diagonal, known)),
-    )
-    system = jnp.block([[mixed, -on_active], [on_free, mixed.T]])
-    a, b = jnp.split(jnp.linalg.solve(system, jnp.concatenate(right)), 2)
-
-    ya, pb = _rows.combine(a, changes), _rows.combine(times(coupling.T, b), steps)
-    step = _tree.apply(lambda h, g, ya, pb: pb - h * (g - ya), diagonal, model.grad, ya, pb)
-    multipliers = _tree.apply(
-        lambda k, g, d, ya, pb: ya + k * (pb - d) - g, stiffness, model.grad, ends, ya, pb
-    )
-    return split(ends, step), split(multipliers, zeros)
+    ya = xp.combine(solution[:slots], changes)
+    pb = xp.combine(xp.times(coupling.T, solution[slots:]), steps)
+    step = xp.where(free, pb - diagonal * (grad - ya), ends)
+    return step, xp.where(free, 0, ya + stiffness * (pb - ends) - grad)

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
+import numpy as np
 from chex import ArrayTree
 
-from adgd_jax import _rows, _tree
+from adgd_jax._arrays import Scalar, Vec, namespace
 
 # Pairs beyond twice the number of unknowns add work and no knowledge, but a few are always useful.
 _PAIRS_PER_UNKNOWN, _FEWEST_PAIRS = 2, 8
@@ -45,90 +45,73 @@ class Memory(NamedTuple):
     prev_grad_change: ArrayTree
     slot: jax.Array
 
-    def pairs(self) -> tuple[ArrayTree, ArrayTree, jax.Array]:
-        """S and Y, oldest first, and which of their rows are in use."""
-        memory = flush(self)
-        order = (memory.slot + 1 + jnp.arange(len(memory.coupling))) % len(memory.coupling)
-        steps, changes = jax.tree.map(lambda rows: rows[order], memory[:2])
-        filled = jax.vmap(_tree.vdot)(steps, changes) > 0
-        return steps, changes, filled & (jnp.diag(memory.coupling)[order] != 0)
+
+def empty(x: Vec, size: int) -> Memory:
+    """A memory of ``size`` slots, sharded as ``x`` is, in at least float32."""
+    xp = namespace(x)
+    steps, changes = (xp.zero_rows(x, size) for _ in range(2))
+    step, change = (xp.widen(xp.zeros_like(x)) for _ in range(2))
+    coupling = xp.dense.zeros((size, size), xp.scalar_dtype(x))
+    return Memory(steps, changes, coupling, step, change, xp.asarray(0, "int32"))
 
 
-def empty(params: ArrayTree, size: int) -> Memory:
-    """A memory of ``size`` slots, sharded as ``params`` is, in at least float32."""
-    steps, changes = (_rows.zeros(params, size) for _ in range(2))
-    step, change = (_tree.widen(_tree.zeros_like(params)) for _ in range(2))
-    coupling = jnp.zeros((size, size), _tree.scalar_dtype(params))
-    return Memory(steps, changes, coupling, step, change, jnp.zeros((), jnp.int32))
-
-
-def useful_size(memory: Memory) -> int:
+def useful_size(unknowns: int, slots: int) -> int:
     """How many of the newest pairs are used: fewer than there are slots on a small problem."""
-    useful = max(_PAIRS_PER_UNKNOWN * optax.tree.size(memory.prev_step), _FEWEST_PAIRS)
-    return min(useful, len(memory.coupling))
+    return min(max(_PAIRS_PER_UNKNOWN * unknowns, _FEWEST_PAIRS), slots)
 
 
 def resize(memory: Memory, size: int) -> Memory:
     """The newest pairs, oldest first, in a memory of ``size`` slots."""
-    slots = len(memory.coupling)
+    dense, slots = namespace(memory.coupling).dense, len(memory.coupling)
     if size == slots:
         return memory
     kept = min(size, slots)
-    order = (memory.slot - jnp.arange(kept)[::-1]) % slots
+    order = (memory.slot - dense.arange(kept)[::-1]) % slots
 
     def moved(rows: jax.Array) -> jax.Array:
-        ordered = jax.vmap(lambda index: rows[index])(order)
-        return jnp.pad(ordered, [(0, size - kept)] + [(0, 0)] * (rows.ndim - 1))
+        ordered = jax.vmap(lambda i: rows[i])(order) if dense is jnp else rows[order]
+        return dense.concatenate([ordered, dense.zeros_like(ordered[:1]).repeat(size - kept, 0)])
 
     return memory._replace(
         prev_steps=jax.tree.map(moved, memory.prev_steps),
         prev_grad_changes=jax.tree.map(moved, memory.prev_grad_changes),
         coupling=moved(moved(memory.coupling).T).T,
-        slot=jnp.full_like(memory.slot, kept - 1),
+        slot=memory.slot * 0 + (kept - 1),
     )
 
 
-def push(memory: Memory, s: ArrayTree, y: ArrayTree, keep: jax.Array) -> Memory:
-    """If ``keep``, gives a pair with ⟨s, y⟩ = 1 the oldest slot of a flushed memory."""
-    return memory._replace(
-        prev_step=_tree.where(keep, s, memory.prev_step),
-        prev_grad_change=_tree.where(keep, y, memory.prev_grad_change),
-        slot=jax.lax.rem(memory.slot + keep, jnp.int32(len(memory.coupling))),
-    )
+def push(memory: Memory, s: Vec, y: Vec, keep: Scalar = np.True_) -> Memory:
+    """Gives a pair with ⟨s, y⟩ = 1 the oldest slot of a flushed memory, if it is one to keep."""
+    pushed = Memory(*memory[:3], s, y, (memory.slot + 1) % len(memory.coupling))
+    return namespace(memory.coupling).select(keep, pushed, memory)
 
 
-def forget(memory: Memory, condition: jax.Array) -> Memory:
-    """Empties the memory if ``condition`` holds."""
-    names = "coupling", "prev_step", "prev_grad_change"
-    kept = {name: getattr(memory, name) for name in names}
-    return memory._replace(**jax.tree.map(lambda x: jnp.where(condition, 0, x), kept))
+def forget(memory: Memory) -> Memory:
+    """The memory with no pair in use."""
+    zeros = map(namespace(memory.coupling).zeros_like, memory[2:5])
+    return Memory(*memory[:2], *zeros, memory.slot)  # type: ignore[call-arg]
 
 
 def flush(memory: Memory) -> Memory:
     """Writes the newest pair to its slot. Doing so twice changes nothing."""
-    steps = _rows.write(memory.prev_steps, memory.slot, memory.prev_step)
-    changes = _rows.write(memory.prev_grad_changes, memory.slot, memory.prev_grad_change)
-    slots = len(memory.coupling)
-    taken = jnp.arange(slots) == memory.slot
-    overlaps = jnp.where(taken, 0, _rows.project(steps, memory.prev_grad_change))
-    coupling = jnp.where(taken[None], -_times(memory.coupling, overlaps)[:, None], memory.coupling)
-    coupling = jnp.where(taken[:, None], taken[None], coupling)
-    if useful_size(memory) < slots:
-        ages = (memory.slot - jnp.arange(slots)) % slots
-        coupling = jnp.where(ages[:, None] < useful_size(memory), coupling, 0)
-    return memory._replace(prev_steps=steps, prev_grad_changes=changes, coupling=coupling)
+    steps, changes, coupling, step, change, slot = memory
+    xp, slots = namespace(coupling), len(coupling)
+    steps, changes = xp.write(steps, slot, step), xp.write(changes, slot, change)
+    positions = xp.dense.arange(slots)
+    taken = positions == slot
+    overlaps = xp.where(taken, 0, xp.project(steps, change))
+    coupling = xp.where(taken[None], -xp.times(coupling, overlaps)[:, None], coupling)
+    coupling = xp.where(taken[:, None], taken[None], coupling)
+    if (useful := useful_size(xp.size(step), slots)) < slots:
+        coupling = xp.where(((slot - positions) % slots)[:, None] < useful, coupling, 0)
+    return Memory(steps, changes, coupling, step, change, slot)
 
 
-def precondition(memory: Memory, diagonal: ArrayTree, vector: ArrayTree) -> ArrayTree:
+def precondition(memory: Memory, diagonal: Vec, vector: Vec) -> Vec:
     """H · ``vector`` for a flushed memory, where H₀ is ``diagonal``."""
     steps, changes, coupling = memory[:3]
-    alpha = _times(coupling, _rows.project(steps, vector))
-    corrected = _tree.subtract(vector, _rows.combine(alpha, changes))
-    inner = _tree.apply(jnp.multiply, diagonal, corrected)
-    beta = _times(coupling.T, alpha - _rows.project(changes, inner))
-    return _tree.apply(jnp.add, inner, _rows.combine(beta, steps))
-
-
-def _times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    """A small product, as a sum, which XLA fuses with its neighbours."""
-    return jnp.sum(matrix * jnp.broadcast_to(vector, (1, len(matrix))), axis=1)
+    xp = namespace(coupling)
+    alpha = xp.times(coupling, xp.project(steps, vector))
+    inner = diagonal * (vector - xp.combine(alpha, changes))
+    beta = xp.times(coupling.T, alpha - xp.project(changes, inner))
+    return inner + xp.combine(beta, steps)

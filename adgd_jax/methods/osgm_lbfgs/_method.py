@@ -13,11 +13,19 @@ import optax
 from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks, _tree
-from adgd_jax.methods._shared import _diagonal, _one_trial, _oracle, _rates, _transformation
-from adgd_jax.methods.osgm_lbfgs import _memory, _packed, _step
+from adgd_jax._arrays import Vector, as_tree
+from adgd_jax.methods._shared import _diagonal, _online, _oracle, _transformation
+from adgd_jax.methods.osgm_lbfgs import _packed, _step
+from adgd_jax.methods.osgm_lbfgs._halves import Halves
 from adgd_jax.methods.osgm_lbfgs._step import OSGMLBFGSState
 from adgd_jax.prox import _operator, _separable
 from adgd_jax.prox._operator import Operator
+
+# The fields that a step from a point that is not finite leaves as they were.
+_SCALARS = "scale", "mean_scale", "step_size", "next_step_size", "max_decrease"
+# Beyond this many unknowns the default memory outgrows a processor's cache, and reading it takes
+# most of a step. A solver that is left the choice then keeps as few pairs as SciPy and optax do.
+_MANY_UNKNOWNS, _MEMORY_FOR_MANY = 2**17, 10
 
 
 @_checks.wide_integers_as_floats
@@ -49,7 +57,8 @@ def osgm_lbfgs(
     a ``memory_size`` × n matrix. The state is 2 · ``memory_size`` + 6 copies of the parameters.
 
     With ``prox``, −Hg gives way to the minimiser of the same quadratic model over the box in which
-    f + h is smooth. That costs O(``memory_size``² · n) a step, and no evaluation.
+    f + h is smooth. That costs O(``memory_size``² · n) a step, and no evaluation. Beyond 4,096
+    unknowns it takes a projected step, which costs little more than a free one.
 
     Args:
         memory_size: The number of pairs to keep. It is a shape, so it cannot be traced. With n
@@ -89,80 +98,91 @@ def osgm_lbfgs(
         _operator.check_operator(prox)
         _check_separable(prox, None)
 
-    learning = learner or _rates.adagrad(1.0 if learning_rate is None else learning_rate)
+    rate = 1.0 if learning_rate is None else learning_rate
 
     def init(params: ArrayTree) -> OSGMLBFGSState:
-        return OSGMLBFGSState(
-            **_oracle.empty_cache("osgm_lbfgs", params),
-            memory=_memory.empty(params, _slots(memory_size)),
-            log_diagonal=_diagonal.zeros(params),
-            learner_state=learning.init(_diagonal.zeros(params)),
-            preconditioner=jax.tree.map(jnp.ones_like, _diagonal.zeros(params)),
-            scale=_tree.scalar_zero(params),
-            mean_scale=_tree.scalar_zero(params),
-            step_size=_tree.scalar_zero(params),
-            next_step_size=_tree.scalar_zero(params) + 1,
-            max_decrease=_tree.scalar_zero(params),
-        )
+        _oracle.check_not_masked("osgm_lbfgs", params)
+        _checks.floating_leaves(params)
+        zeros = _diagonal.zeros(Vector(params)).tree
+        learner_state = optax.ScaleByRssState(zeros) if learner is None else learner.init(zeros)
+        state = _step.empty(Vector(params), _slots(memory_size), learner_state)
+        return _step.map_vectors(as_tree, state)
 
-    def begin(oracle: _oracle.Oracle) -> tuple[ArrayTree, ArrayTree, Numeric]:
-        """The first log D, D and γ."""
-        here = oracle.here
-        log_diagonal = _diagonal.zeros(here.params)
-        if init_step_size is not None:
-            return log_diagonal, jax.tree.map(jnp.ones_like, log_diagonal), init_step_size
-        if learner is None:
-            guess = _diagonal.from_units(here.params, here.grad)
-            log_diagonal = _tree.where(learning_rate != 0, guess, log_diagonal)
-        diagonal = _diagonal.trusted(log_diagonal)
-        return log_diagonal, diagonal, _one_trial.first_scale(oracle, diagonal)
+    def learn(
+        value: jax.Array, gradient: Vector, log_diagonal: Vector, state: Any, informative: jax.Array
+    ) -> Any:
+        if learner is not None:
+            trees = gradient.tree, log_diagonal.tree
+            new, state = _online.descend(value, *trees, learner, state, informative)
+            return Vector(new), state
+        state = optax.ScaleByRssState(Vector(state.sum_of_squares))
+        new, state = _step.adagrad(rate, value, gradient, log_diagonal, state, informative)
+        return new, optax.ScaleByRssState(state.sum_of_squares.tree)
 
-    def oracle_for(
-        updates: ArrayTree, state: OSGMLBFGSState, params: ArrayTree, extra_args: Any
-    ) -> _oracle.Oracle:
+    def update(
+        updates: ArrayTree,
+        state: OSGMLBFGSState,
+        params: ArrayTree | None = None,
+        **extra_args: Any,
+    ) -> tuple[ArrayTree, OSGMLBFGSState]:
         oracle = _oracle.make_oracle(
             "osgm_lbfgs", OSGMLBFGSState, updates, state, params, extra_args
         )
-        operator = extra_args.get("prox") or prox
-        if operator is None:
-            return oracle
-        _check_separable(operator, params)
-        return oracle.with_terms(_separable.terms(operator, params))
+        here, terms = _oracle.as_vectors(oracle.here), None
+        if (operator := _transformation.operator(prox, extra_args)) is not None:
+            _check_separable(operator, params)
+            terms = _separable.as_vectors(_separable.lean_terms(operator, oracle.here.params))
+            # A point outside the bounds is not usable, and this step projects it.
+            here = here._replace(params=_separable.clip(terms, here.params))
+            inside = _tree.every(jnp.equal, here.params.tree, oracle.here.params)
+            oracle = oracle._replace(usable=oracle.usable & inside)
 
-    def prepare(
-        updates: ArrayTree, state: OSGMLBFGSState, params: ArrayTree, **extra_args: Any
-    ) -> OSGMLBFGSState:
-        oracle = oracle_for(updates, state, params, extra_args)
-        old = state.log_diagonal, state.preconditioner, state.scale
-        first = (state.count == 0) & oracle.usable
-        new = jax.lax.cond(first, lambda: _tree.cast_like(begin(oracle), old), lambda: old)
-        return state._replace(log_diagonal=new[0], preconditioner=new[1], scale=new[2])
+        def begin(state: OSGMLBFGSState) -> OSGMLBFGSState:
+            return _step.begin(state, here, terms, init_step_size, learner is None and rate != 0)
 
-    def step(
-        updates: ArrayTree, state: OSGMLBFGSState, params: ArrayTree, **extra_args: Any
-    ) -> tuple[ArrayTree, OSGMLBFGSState]:
-        oracle = oracle_for(updates, state, params, extra_args)
-        return _step.step(oracle, updates, state, learning)
+        new = _step.map_vectors(Vector, jax.tree.map(jnp.asarray, state))
+        new = _if_first(begin, new, oracle.usable)
+        gradient = Vector(updates) + _tree.zeros_like(here.grad)  # As in optax, it may broadcast.
+        new, proposal, x = _step.ask(new, here, gradient, terms)
+        there = oracle.evaluate(_tree.where(oracle.usable, x, here.params).tree)
+        new, accept = _step.tell(
+            new, proposal, here, _oracle.as_vectors(there), terms, learn, oracle.eps, oracle.usable
+        )
+        new = _step.map_vectors(as_tree, new)
+        limits = {name: getattr(new, name) for name in _SCALARS}
+        kept = new._replace(**{name: getattr(state, name) for name in _SCALARS})
+        return _oracle.finish(oracle, oracle.choose(accept, there), kept, 1, **limits)
 
-    stages = _transformation.Stages(prepare, step)
-    update = _transformation.in_turn(stages)
-    return _transformation.make(
-        init,
-        _packed.on_packed_trees(init, update, prox) if learner is None else update,
-        stages=stages,
-        prox=prox,
-        packable=learner is None,
-        compact=_compact,
-        expand=_expand,
+    if learner is not None:
+        return _transformation.make(init, update, prox=prox, packable=False, is_quasi_newton=True)
+    halves = (
+        None
+        if _checks.is_traced(memory_size)
+        else Halves(init_step_size, rate, _slots(memory_size))
     )
+    packed = _packed.on_packed_trees(init, update, prox)
+    return _transformation.make(init, packed, prox=prox, halves=halves, is_quasi_newton=True)
 
 
-def _compact(state: OSGMLBFGSState, _: ArrayTree) -> OSGMLBFGSState:
-    return state._replace(memory=_memory.resize(state.memory, _memory.useful_size(state.memory)))
+def default_for(params: ArrayTree, stored: Any = None) -> optax.GradientTransformationExtraArgs:
+    """`osgm_lbfgs` with the memory of a ``stored`` state, or else one that suits the size."""
+    if isinstance(stored, OSGMLBFGSState):
+        return osgm_lbfgs(len(stored.memory.coupling))
+    is_large = optax.tree.size(params) > _MANY_UNKNOWNS
+    return osgm_lbfgs(_MEMORY_FOR_MANY) if is_large else osgm_lbfgs()
 
 
-def _expand(state: OSGMLBFGSState, like: OSGMLBFGSState) -> OSGMLBFGSState:
-    return state._replace(memory=_memory.resize(state.memory, like.memory.coupling.shape[0]))
+def _if_first(begin: Any, state: OSGMLBFGSState, usable: jax.Array) -> OSGMLBFGSState:
+    """``begin(state)`` at the first step. The branch carries only the fields that it sets."""
+    names = "log_diagonal", "preconditioner", "scale"
+
+    def fields(state: OSGMLBFGSState) -> dict[str, Any]:
+        return {name: getattr(state, name) for name in names}
+
+    first = (state.count == 0) & usable
+    return state._replace(
+        **jax.lax.cond(first, lambda: fields(begin(state)), lambda: fields(state))
+    )
 
 
 def _check_separable(prox: Operator, params: ArrayTree) -> None:

@@ -10,7 +10,7 @@ import optax
 from chex import ArrayTree
 
 from adgd_jax._packing import Packing
-from adgd_jax.methods._shared import _oracle
+from adgd_jax.methods._shared import _oracle, _transformation
 from adgd_jax.methods._shared._transformation import Update
 from adgd_jax.prox._operator import Operator
 
@@ -44,7 +44,7 @@ def on_packed_trees(init: optax.TransformInitFn, step: Update, prox: Operator | 
             value=extra_args.get("value"),
             grad=packing.pack(grad),
             value_fn=lambda x: loss(packing.unpack(x)),
-            prox=packing.pack_operator(extra_args.get("prox") or prox, params),
+            prox=packing.pack_operator(_transformation.operator(prox, extra_args), params),
         )
         return packing.unpack(packed)
 

@@ -1,16 +1,28 @@
-"""The state of `osgm_lbfgs`, and one step: a trial, and what the memory, D and γ learn from it."""
+"""The state of `osgm_lbfgs`, and a step in two halves: `ask` for a trial, and `tell` its outcome.
 
-from typing import NamedTuple
+Neither half sees the loss. Both are written for vectors, and run in JAX or in NumPy.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 import optax
-from chex import ArrayTree
+from chex import ArrayTree, Numeric
 
-from adgd_jax import _tree
-from adgd_jax.methods._shared import _diagonal, _one_trial, _online, _oracle, _steps
+from adgd_jax._arrays import Scalar, Vec, namespace
+from adgd_jax.methods._shared import _diagonal, _one_trial, _points, _steps
+from adgd_jax.methods._shared._one_trial import Proposal
+from adgd_jax.methods._shared._points import Point
 from adgd_jax.methods.osgm_lbfgs import _active_set, _memory
 from adgd_jax.methods.osgm_lbfgs._memory import Memory
+from adgd_jax.prox import _separable
+from adgd_jax.prox._separable import Terms
+
+# ``learn(surrogate, its gradient, log D, learner's state, informative)`` gives log D and the state.
+Learn = Callable[[Scalar, Vec, Vec, optax.OptState, Scalar], tuple[Vec, optax.OptState]]
 
 # Two pairs fit one quadratic if their asymmetry is below this. The second must also keep the
 # following share of its ⟨s, y⟩ once it is made conjugate to the first.
@@ -60,97 +72,182 @@ class OSGMLBFGSState(NamedTuple):
     max_decrease: jax.Array
 
 
-def step(
-    oracle: _oracle.Oracle,
-    direction: ArrayTree,
-    state: OSGMLBFGSState,
-    learner: optax.GradientTransformation,
-) -> tuple[ArrayTree, OSGMLBFGSState]:
-    """Makes one trial, and learns from it."""
-    memory = _memory.flush(state.memory)
-    trial = _one_trial.attempt(oracle, state, *_directions(oracle, direction, state, memory))
-    verdict, s, y = trial.verdict, trial.s, trial.y
-    overlap, mirrored = _tree.vdots((s, memory.prev_grad_change), (memory.prev_step, y))
-    weights = _tree.in_one_kernel(_conjugation(verdict, trial.curvature, overlap, mirrored))
+def map_vectors(function: Callable[[Any], Any], state: OSGMLBFGSState) -> OSGMLBFGSState:
+    """``state`` with ``function`` applied to each of its own vectors and rows."""
+    memory = state.memory
+    steps, changes, step, change = map(function, (*memory[:2], *memory[3:5]))
+    return state._replace(
+        grad=function(state.grad),
+        memory=Memory(steps, changes, memory.coupling, step, change, memory.slot),
+        log_diagonal=function(state.log_diagonal),
+        preconditioner=function(state.preconditioner),
+    )
 
-    def combined(weight: jax.Array, new: ArrayTree, old: ArrayTree) -> ArrayTree:
-        new = jax.tree.map(lambda x: jnp.where(verdict.informative, x, 0), new)
-        return _tree.cast_like(_tree.add_scaled(_tree.scale(weight, new), -weights.old, old), old)
+
+def empty(x: Vec, slots: int, learner_state: optax.OptState) -> OSGMLBFGSState:
+    """The state before the first step."""
+    xp = namespace(x)
+    counts = (xp.asarray(0, "int32") for _ in range(3))
+    # An infinite value tells optax.value_and_grad_from_state that nothing is cached.
+    value, *scalars = (xp.asarray(c, xp.scalar_dtype(x)) for c in (math.inf, 0, 0, 0, 1, 0))
+    return OSGMLBFGSState(
+        next(counts),
+        value,
+        xp.zeros_like(x),
+        next(counts),
+        next(counts),
+        _memory.empty(x, slots),
+        _diagonal.zeros(x),
+        learner_state,
+        _diagonal.zeros(x) + 1,
+        *scalars,
+    )
+
+
+def begin(
+    state: OSGMLBFGSState,
+    here: Point,
+    terms: Terms | None,
+    init_step_size: Numeric | None,
+    guesses_units: Any,
+) -> OSGMLBFGSState:
+    """The state with the first log D, D and γ."""
+    xp = namespace(here.params)
+    if init_step_size is not None:
+        return state._replace(scale=xp.asarray(init_step_size, state.scale.dtype))
+    guess = _diagonal.from_units(here.params, here.grad)
+    log_diagonal = xp.select(guesses_units, guess, state.log_diagonal)
+    diagonal = _diagonal.trusted(log_diagonal)
+    if terms is not None:
+        here = here._replace(grad=_separable.face(terms, here.params, here.grad).residual)
+    scale = xp.like(_one_trial.first_scale(here, diagonal), state.scale)
+    return state._replace(log_diagonal=log_diagonal, preconditioner=diagonal, scale=scale)
+
+
+def ask(
+    state: OSGMLBFGSState, here: Point, gradient: Vec, terms: Terms | None
+) -> tuple[OSGMLBFGSState, Proposal, Vec]:
+    """The state, the next trial, and the point that it leads to.
+
+    ``gradient`` is what to descend along: that of ``here``, after any earlier links of a chain.
+    """
+    xp, x = namespace(here.params), here.params
+    state = state._replace(memory=_memory.flush(state.memory))
+    diagonal = xp.like(state.scale * state.preconditioner, state.preconditioner)
+    if terms is None:
+        direction = _memory.precondition(state.memory, diagonal, -xp.widen(gradient))
+        proposal = _one_trial.propose(here.grad, state, direction, -diagonal * here.grad)
+        return state, proposal, xp.move(x, proposal.step)
+
+    face = _separable.face(terms, x, here.grad)
+    slope, gradient = (
+        xp.like(_points.on_face(here._replace(grad=g), terms, face).grad, diagonal)
+        for g in (here.grad, gradient)
+    )
+    # The trial is td, so d is confined to the face divided by t.
+    t = _one_trial.longest_step_size(state)
+    lower, upper = (xp.like(_room(edge - x, t), diagonal) for edge in face[:2])
+    model = _active_set.Model(state.memory, diagonal, gradient, lower, upper)
+    direction = _active_set.direction(model, face.active)
+    proposal = _one_trial.propose(slope, state, direction, model.clip(-diagonal * slope))
+    return state, proposal, _steps.move_within(x, xp.move(x, proposal.step), *face[:2])
+
+
+def _room(distance: Vec, t: Scalar) -> Vec:
+    """distance/t, with a finite derivative where there is no bound."""
+    xp = namespace(distance)
+    bounded = xp.isfinite(distance)
+    return xp.where(bounded, xp.where(bounded, distance, 0) * (1 / t), distance)
+
+
+def tell(
+    state: OSGMLBFGSState,
+    proposal: Proposal,
+    here: Point,
+    there: Point,
+    terms: Terms | None,
+    learn: Learn,
+    eps: float,
+    usable: Scalar = np.True_,
+) -> tuple[OSGMLBFGSState, Scalar]:
+    """What the memory, D and γ learn from a trial, and whether to move there."""
+    xp = namespace(here.params)
+    if terms is not None and terms.l1 is not None:
+        face = _separable.face(terms, here.params, here.grad)
+        here, there = (_points.on_face(point, terms, face) for point in (here, there))
+    trial = _one_trial.judge(proposal, here, there, usable, eps)
+    verdict, held = trial.verdict, None if terms is None else proposal.step == 0
+    is_projected = held is not None and _active_set.is_projected(held)
+    if is_projected:
+        trial = trial._replace(y=xp.where(held, 0, trial.y))
+    memory, weights = _remember(state.memory, trial)
 
     # D learns from the step that was meant: a coordinate that rounding held still would otherwise
-    # seem infinitely stiff, and never move again.
-    meant = _tree.apply(lambda made, meant: jnp.where(made == 0, meant, made), s, trial.step)
-    s, meant = (combined(weights.step, z, memory.prev_step) for z in (s, meant))
-    y = combined(weights.grad_change, y, memory.prev_grad_change)
-    memory = _memory.push(memory, s, y, verdict.informative)
-    if oracle.face is not None:  # An entry that was held at a bound shows nothing of its scale.
-        s, meant, y = (
-            _tree.apply(lambda x, d: jnp.where(d == 0, 0, x), z, trial.step) for z in (s, meant, y)
-        )
-    log_diagonal, learner_state = _online.learn(
-        lambda u: _diagonal.misfit(u, meant, y),
-        state.log_diagonal,
-        learner,
-        state.learner_state,
-        informative=verdict.informative,
+    # seem infinitely stiff, and never move again. One held at a bound shows nothing of its scale.
+    s, y = memory.prev_step, memory.prev_grad_change
+    meant = s + xp.where(trial.s == 0, weights.step * proposal.step, 0)
+    shows = verdict.informative if held is None else verdict.informative & ~held
+    s, meant, y = (xp.like(xp.where(shows, z, 0), s) for z in (s, meant, y))
+    misfit, gradient = _diagonal.misfit(state.log_diagonal, meant, y)
+    if is_projected:
+        gradient = _diagonal.without_slight(gradient)
+    log_diagonal, learned = learn(
+        misfit, gradient, state.log_diagonal, state.learner_state, verdict.informative
     )
     diagonal = _diagonal.trusted(log_diagonal)
     norms = _diagonal.squared_norms(diagonal, s, y)
     scale, mean_scale = _next_scale(state, verdict, weights.old != 0, *norms)
     state = state._replace(
-        memory=_memory.forget(memory, verdict.restart),
+        memory=memory,
         log_diagonal=log_diagonal,
-        learner_state=learner_state,
+        learner_state=learned,
         preconditioner=diagonal,
-    )
-    return _oracle.finish(
-        oracle,
-        oracle.choose(verdict.accept, trial.point),
-        state,
-        1,
         scale=scale,
         mean_scale=mean_scale,
-        step_size=trial.step_size,
+        step_size=proposal.step_size,
         next_step_size=verdict.next_step_size,
         max_decrease=verdict.max_decrease,
     )
+    return state, verdict.accept
 
 
-def _directions(
-    oracle: _oracle.Oracle, gradient: ArrayTree, state: OSGMLBFGSState, memory: Memory
-) -> tuple[ArrayTree, ArrayTree]:
-    """The quasi-Newton direction, and the scaled negative gradient to fall back on."""
-    diagonal = _tree.cast_like(_tree.scale(state.scale, state.preconditioner), state.preconditioner)
-    here, face = oracle.here, oracle.face
-    fallback = _tree.apply(lambda h, g: -h * g, diagonal, oracle.smooth(here).grad)
-    if face is None:
-        return _memory.precondition(memory, diagonal, _tree.scale(-1, gradient)), fallback
-    # The trial is td, so d is confined to the face divided by t.
-    t = _one_trial.longest_step_size(state)
-    lower, upper = (
-        _tree.apply(lambda edge, x: _room(edge - x, t), corner, here.params) for corner in face[:2]
-    )
-    gradient = _tree.cast_like(oracle.smooth(here._replace(grad=gradient)).grad, lower)
-    model = _active_set.Model(memory, diagonal, gradient, lower, upper)
-    return _active_set.direction(model, face.active), model.clip(fallback)
-
-
-def _room(distance: jax.Array, t: jax.Array) -> jax.Array:
-    """distance/t, with a finite derivative where there is no bound."""
-    bounded = jnp.isfinite(distance)
-    return jnp.where(bounded, jnp.where(bounded, distance, 0) / t.astype(distance.dtype), distance)
+def adagrad(
+    rate: Numeric, value: Scalar, gradient: Vec, log_diagonal: Vec, state: Any, informative: Scalar
+) -> Any:
+    """The default learner, as a `Learn` once its rate is bound: AdaGrad from a zero accumulator."""
+    del value, informative  # The gradient is zero where the trial was not informative.
+    xp = namespace(gradient)
+    squares = state.sum_of_squares + gradient * gradient
+    # Just enough to keep the derivative of 1/√0 finite. Outside the root it changes no digit, but
+    # keeps XLA from taking a reciprocal root, which it does not vectorise in float64.
+    floor = xp.tinies(gradient) ** 0.6
+    moved = log_diagonal - rate * gradient / (xp.sqrt(xp.maximum(squares, floor)) + floor)
+    return xp.like(moved, log_diagonal), optax.ScaleByRssState(squares)
 
 
 class _Weights(NamedTuple):
     """The pair to store is (step · s − old · s′, grad_change · y − old · y′)."""
 
-    step: jax.Array
-    grad_change: jax.Array
-    old: jax.Array
+    step: Scalar
+    grad_change: Scalar
+    old: Scalar
+
+
+def _remember(memory: Memory, trial: _one_trial.Trial) -> tuple[Memory, _Weights]:
+    """The memory after a trial, and the weights of its pair."""
+    xp, verdict = namespace(trial.s), trial.verdict
+    # This is computed for every trial. The zeros keep its derivative finite where it is not used.
+    s, y = (xp.where(verdict.informative, z, 0) for z in trial[:2])
+    overlap, mirrored = xp.dots((s, memory.prev_grad_change), (memory.prev_step, y))
+    weights = xp.fused(_conjugation(verdict, trial.curvature, overlap, mirrored))
+    s = xp.like(weights.step * s - weights.old * memory.prev_step, memory.prev_step)
+    y = xp.like(weights.grad_change * y - weights.old * memory.prev_grad_change, s)
+    memory = _memory.push(memory, s, y, verdict.informative)
+    return xp.when(verdict.restart, _memory.forget, memory), weights
 
 
 def _conjugation(
-    verdict: _one_trial.Verdict, curvature: jax.Array, overlap: jax.Array, mirrored: jax.Array
+    verdict: _one_trial.Verdict, curvature: Scalar, overlap: Scalar, mirrored: Scalar
 ) -> _Weights:
     """Scales (s, y) to ⟨s, y⟩ = 1, conjugate to the last pair (s′, y′) if both fit a quadratic.
 
@@ -158,38 +255,37 @@ def _conjugation(
     of (s′, y′) from (s, y) gives the pair that an exact search along s′ would have led to. Each
     BFGS update then leaves the secant equations of the earlier pairs intact.
     """
-    damping = verdict.damping
-    curvature = jnp.where(verdict.informative, damping * curvature, 1)
-    overlap = jnp.where(verdict.informative, overlap, 0)
-    mirrored = damping * jnp.where(verdict.informative, mirrored, 0)
+    xp, damping = namespace(curvature), verdict.damping
+    curvature = xp.where(verdict.informative, damping * curvature, 1)
+    mirrored = damping * mirrored
     left = curvature - overlap * mirrored
     symmetric = (overlap - mirrored) ** 2 < _ASYMMETRY**2 * left
     quadratic = symmetric & (left > _NOVELTY * curvature) & (left < curvature)
-    unit = jax.lax.rsqrt(jnp.where(quadratic, left, curvature))
-    return _Weights(unit, unit * damping, unit * jnp.where(quadratic, overlap, 0))
+    unit = 1 / xp.sqrt(xp.where(quadratic, left, curvature))
+    return _Weights(unit, unit * damping, unit * xp.where(quadratic, overlap, 0))
 
 
 def _next_scale(
     state: OSGMLBFGSState,
     verdict: _one_trial.Verdict,
-    quadratic: jax.Array,
-    long: jax.Array,
-    inverse_short: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
+    quadratic: Scalar,
+    long: Scalar,
+    inverse_short: Scalar,
+) -> tuple[Scalar, Scalar]:
     """γ and its running mean, from the newest pair's two Barzilai-Borwein steps under D.
 
     On a quadratic, γ times the best t along the last trial is the step of conjugate gradients,
-    which lies between the two. Without a pair, γ changes only to get past rounding.
+    which lies between the two.
     """
     # In extreme units γ itself is out of range. The nearest number serves, since pairs correct it.
-    info = jnp.finfo(state.scale.dtype)
-    short, known = jnp.clip(1 / inverse_short, 4 * info.tiny, info.max), state.mean_scale > 0
-    weight = jnp.where(known, _SMOOTHING, 1)
-    mean = jnp.where(known, state.mean_scale, 1) ** (1 - weight) * short**weight
-    conjugate = jnp.maximum(jnp.minimum(verdict.best_step_size * state.scale, long), short)
-    spanned = optax.tree.size(state.grad) <= 2 * _memory.useful_size(state.memory)
-    learned = jnp.where(quadratic, conjugate, mean if spanned else _CAUTION * mean)
-    guessed = jnp.where(verdict.restart & known, state.mean_scale, verdict.rescale * state.scale)
-    scale = _steps.positive(jnp.where(verdict.informative, learned, guessed), state.scale)
-    mean = _steps.positive(jnp.where(verdict.informative, mean, 0), state.mean_scale)
-    return _tree.in_one_kernel((scale, mean))
+    xp, info = namespace(long), np.finfo(state.scale.dtype)
+    short, known = xp.clip(1 / inverse_short, 4 * info.tiny, info.max), state.mean_scale > 0
+    mean = xp.where(known, state.mean_scale, short) ** (1 - _SMOOTHING) * short**_SMOOTHING
+    conjugate = xp.maximum(xp.minimum(verdict.best_step_size * state.scale, long), short)
+    unknowns = xp.size(state.grad)
+    spanned = unknowns <= 2 * _memory.useful_size(unknowns, len(state.memory.coupling))
+    scale = xp.where(quadratic, conjugate, mean if spanned else _CAUTION * mean)
+    # Without a pair, γ changes only to get past rounding.
+    guessed = xp.where(verdict.restart & known, state.mean_scale, verdict.rescale * state.scale)
+    scale, mean = xp.select(verdict.informative, (scale, mean), (guessed, state.mean_scale))
+    return xp.fused((_steps.positive(scale, state.scale), _steps.positive(mean, state.mean_scale)))

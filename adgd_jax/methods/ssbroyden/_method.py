@@ -12,8 +12,9 @@ import optax
 from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks, _rows, _tree
+from adgd_jax._arrays import Vector
 from adgd_jax.methods._shared import _diagonal, _one_trial, _oracle, _steps, _transformation
-from adgd_jax.methods.ssbroyden import _update
+from adgd_jax.methods.ssbroyden import _size, _update
 
 # The most real parameters unless the user says otherwise: 763 MiB in float64.
 _MAX_SIZE = 10_000
@@ -86,8 +87,8 @@ def ssbroyden(
     Args:
         init_step_size: The first H is this multiple of I. By default the first trial has length 1.
         variant: ``"ssbroyden"``; ``"ssbfgs"`` for self-scaled BFGS, with φ = 1; or ``"bfgs"``.
-        max_size: The most real parameters to accept, 10,000 by default. ``init`` refuses more, and
-            says what they would take. It cannot be traced.
+        max_size: The most real parameters to accept, 10,000 by default. ``init`` refuses more, or
+            more than the machine can hold, and says what they would take. It cannot be traced.
 
     Returns:
         An optax transformation whose ``update`` needs ``params``, ``value`` and ``value_fn``.
@@ -107,11 +108,11 @@ def ssbroyden(
     def init(params: ArrayTree) -> SSBroydenState:
         _oracle.check_not_masked("ssbroyden", params)
         _checks.floating_leaves(params)
-        _check_size(params, _MAX_SIZE if max_size is None else max_size)
+        _size.check(params, _MAX_SIZE if max_size is None else max_size)
         return SSBroydenState(
             **_oracle.empty_cache("ssbroyden", params),
             factor=_update.identity(params),
-            units=jax.tree.map(jnp.ones_like, _diagonal.zeros(params)),
+            units=jax.tree.map(jnp.ones_like, _diagonal.zeros(Vector(params)).tree),
             pairs=jnp.zeros((), jnp.int32),
             restart_scale=_tree.scalar_zero(params) + 1,
             step_size=_tree.scalar_zero(params),
@@ -122,13 +123,17 @@ def ssbroyden(
     def first_units(oracle: _oracle.Oracle, ones: ArrayTree) -> ArrayTree:
         if init_step_size is not None:
             return _tree.scale(jnp.sqrt(init_step_size), ones)
-        diagonal = _diagonal.trusted(_diagonal.from_units(oracle.here.params, oracle.here.grad))
-        scale = _one_trial.first_scale(oracle, diagonal)
+        here = _oracle.as_vectors(oracle.here)
+        diagonal = _diagonal.trusted(_diagonal.from_units(here.params, here.grad))
+        scale, diagonal = _one_trial.first_scale(here, diagonal), diagonal.tree
         return _tree.scale(jnp.sqrt(scale), jax.tree.map(jnp.sqrt, diagonal))
 
-    def prepare(
-        updates: ArrayTree, state: SSBroydenState, params: ArrayTree, **extra_args: Any
-    ) -> SSBroydenState:
+    def update(
+        updates: ArrayTree,
+        state: SSBroydenState,
+        params: ArrayTree | None = None,
+        **extra_args: Any,
+    ) -> tuple[ArrayTree, SSBroydenState]:
         oracle = _oracle.make_oracle(
             "ssbroyden", SSBroydenState, updates, state, params, extra_args
         )
@@ -137,35 +142,9 @@ def ssbroyden(
             lambda: _tree.cast_like(first_units(oracle, state.units), state.units),
             lambda: state.units,
         )
-        return state._replace(units=units)
+        return _step(variant, oracle, updates, state._replace(units=units))
 
-    def step(
-        updates: ArrayTree, state: SSBroydenState, params: ArrayTree, **extra_args: Any
-    ) -> tuple[ArrayTree, SSBroydenState]:
-        oracle = _oracle.make_oracle(
-            "ssbroyden", SSBroydenState, updates, state, params, extra_args
-        )
-        return _step(variant, oracle, updates, state)
-
-    stages = _transformation.Stages(prepare, step)
-    return _transformation.make(init, _transformation.in_turn(stages), stages=stages)
-
-
-def _check_size(params: ArrayTree, max_size: Any) -> None:
-    if _checks.is_traced(max_size):
-        raise TypeError(
-            "max_size is checked before anything runs, so it cannot be traced or swept. With "
-            "optax.inject_hyperparams, pass static_args='max_size'."
-        )
-    size = _update.real_size(params)
-    if size > max_size:
-        column = jax.tree.leaves(jax.eval_shape(_tree.to_real, params))
-        gibibytes = size * sum(x.size * x.dtype.itemsize for x in column) / 2**30
-        raise ValueError(
-            f"ssbroyden keeps a dense matrix, which for {size:,} parameters would take "
-            f"{gibibytes:,.3g} GiB of memory; the limit is {int(max_size):,} parameters. Use "
-            f"adgd_jax.osgm_lbfgs(), whose memory is linear, or pass max_size={size}."
-        )
+    return _transformation.make(init, update, is_quasi_newton=True)
 
 
 def _step(
@@ -181,16 +160,17 @@ def _step(
     direction = times_units(unitless)
     units = _tree.scale(state.restart_scale, state.units)
     fallback = _tree.apply(lambda r, g: -r * (r * g), units, oracle.here.grad)
-    trial = _one_trial.attempt(oracle, state, direction, fallback)
-    verdict, t = trial.verdict, trial.step_size
+    here = _oracle.as_vectors(oracle.here)
+    proposal = _one_trial.propose(here.grad, state, Vector(direction), Vector(fallback))
+    there = oracle.step(proposal.step.tree)
+    trial = _one_trial.judge(proposal, here, _oracle.as_vectors(there), oracle.usable, oracle.eps)
+    verdict, t = trial.verdict, proposal.step_size
 
     # A trial along the fallback is not one of H's, and shows that H is broken.
-    slope = _tree.vdot(oracle.here.grad, direction)
-    fell_back = oracle.usable & ~((slope < 0) & (slope > -jnp.inf))
-    restart = verdict.restart | fell_back
+    restart = verdict.restart | (oracle.usable & proposal.fell_back)
     learns = verdict.informative & ~restart
-    s = _tree.apply(jnp.divide, trial.s, state.units)
-    y = _tree.scale(verdict.damping, times_units(trial.y))
+    s = _tree.apply(jnp.divide, trial.s.tree, state.units)
+    y = _tree.scale(verdict.damping, times_units(trial.y.tree))
     s, y, weights, unitless = jax.tree.map(
         lambda x: jnp.where(learns, x, 0), (s, y, weights, unitless)
     )
@@ -207,7 +187,7 @@ def _step(
     fitted = _steps.positive(_tree.divide(jnp.sqrt(curvature), _tree.norm(y)), kept)
     return _oracle.finish(
         oracle,
-        oracle.choose(verdict.accept, trial.point),
+        oracle.choose(verdict.accept, there),
         state._replace(factor=_update.apply(state.factor, change, restart)),
         1,
         units=jax.tree.map(_steps.positive, units, state.units),

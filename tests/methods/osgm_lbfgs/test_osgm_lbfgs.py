@@ -13,6 +13,7 @@ import sklearn.datasets
 
 import adgd_jax
 from adgd_jax import problems
+from adgd_jax._arrays import Vector
 from adgd_jax.methods.osgm_lbfgs import _memory
 from tests.registry import last, trajectory
 
@@ -31,7 +32,7 @@ def two_loop(pairs, diagonal, g):
 
 
 def transcription(f, grad, x, memory_size, steps):
-    """The iterates of docs/osgm-lbfgs.md, away from rounding, and the branches that were taken."""
+    """The iterates by the documented rules, away from rounding, and the branches taken."""
 
     def trusted(u):
         centred, limit = u - u.mean(), np.sqrt(2 * np.log(len(x)))
@@ -120,19 +121,22 @@ def test_the_compact_form_is_the_two_loop_recursion_on_a_complex_tree(size):
     def as_tree(v):
         return {"complex": v[:size] + 1j * v[size : 2 * size], "real": v[2 * size :].reshape(2, -1)}
 
-    @jax.jit
-    def learn(memory, s, y, keep):
-        return _memory.flush(_memory.push(memory, s, y, keep))
+    def as_vector(v):
+        return Vector(as_tree(v))
 
-    memory, pairs = _memory.empty(as_tree(np.zeros(4 * size)), 4), []
-    for keep in [True, True, False, True, True, True, False, True]:
+    @jax.jit
+    def learn(memory, s, y):
+        return _memory.flush(_memory.push(memory, s, y))
+
+    memory, pairs = _memory.empty(as_vector(np.zeros(4 * size)), 4), []
+    for _ in range(6):
         s = RNG.normal(size=4 * size)
         y = s * RNG.uniform(0.1, 10, 4 * size)
-        pairs += [(s, y)] * keep
-        memory = learn(memory, as_tree(s / np.sqrt(s @ y)), as_tree(y / np.sqrt(s @ y)), keep)
+        pairs.append((s, y))
+        memory = learn(memory, as_vector(s / np.sqrt(s @ y)), as_vector(y / np.sqrt(s @ y)))
     g, start = RNG.normal(size=4 * size), {"complex": 2.0, "real": 0.5}
     expected = as_tree(two_loop(pairs[-4:], np.repeat([2.0, 0.5], 2 * size), g))
-    actual = jax.jit(_memory.precondition)(memory, start, as_tree(g))
+    actual = jax.jit(_memory.precondition)(memory, Vector(start), as_vector(g)).tree
     for name in expected:
         np.testing.assert_allclose(actual[name], expected[name], rtol=1e-9)
 

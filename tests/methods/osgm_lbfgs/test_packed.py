@@ -69,6 +69,7 @@ def test_hundreds_of_bounded_fits_in_mixed_units_reach_the_clipped_centre(dtype)
     np.testing.assert_allclose(found / units, np.clip(centre / units, -1, 1), atol=atol)
 
 
+@pytest.mark.slow
 def test_leaves_of_any_kind_keep_their_types_and_converge():
     x0 = tree_of(0.0) | {"large": jnp.zeros(2**13), "complex": [jnp.zeros(2, "complex64")] * 2}
     x0["half"] = [jnp.zeros(2, "bfloat16")] * 2

@@ -122,6 +122,7 @@ def test_a_broken_matrix_is_replaced():
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_a_solve_of_mixed_dtypes_resumes_in_a_loop_of_ones_own():
     """`minimize` groups the leaves by dtype, and so orders the entries differently."""
     method, hessian = adgd_jax.ssbroyden(), quadratic(np.random.default_rng(3), 7, 1)
@@ -154,7 +155,14 @@ def test_the_start_shows_units_but_a_bias_without_gradient_is_not_one():
     assert spread(np.zeros(21, "float32"), slopes) > 1e3
 
 
-def test_too_many_parameters_are_refused_with_their_memory():
+def test_a_matrix_beyond_the_machine_is_refused_whatever_the_limit():
+    huge = jax.ShapeDtypeStruct((2**22,), "float32")
+    with pytest.raises(ValueError, match=r"65,536 GiB of memory.* this machine has .*linear\."):
+        jax.eval_shape(adgd_jax.ssbroyden(max_size=10**9).init, huge)
+
+
+def test_too_many_parameters_are_refused_with_their_memory(monkeypatch):
+    monkeypatch.setattr("adgd_jax.methods.ssbroyden._size.host_memory", lambda: 2**35)
     large = {"w": jax.ShapeDtypeStruct((2**8, 2**8), "float32")}
     with pytest.raises(ValueError, match=r"65,536 parameters would take 16 GiB.*osgm_lbfgs"):
         adgd_jax.ssbroyden().init(large)
@@ -175,6 +183,7 @@ def test_bad_arguments_are_named():
         adgd_jax.minimize(jnp.sum, jnp.ones(2), adgd_jax.ssbroyden(), bounds=(0, 1))
 
 
+@pytest.mark.slow
 def test_a_step_writes_over_its_matrix_and_a_solve_needs_at_most_one_more():
     method, x = adgd_jax.ssbroyden(), jax.ShapeDtypeStruct((1000,), "float32")
     state = jax.eval_shape(method.init, x)

@@ -1,0 +1,159 @@
+"""The vocabulary in JAX, with the meaning of each word. `_numpy` has the same names."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adgd_jax import _rows, _sharding, _tree
+from adgd_jax._arrays import _hash
+from adgd_jax._arrays._vector import entrywise
+
+T = TypeVar("T")
+
+# XLA copies the formula of a condition into the kernel of each leaf that it chooses. Beyond this
+# many, it pays to compute the condition apart.
+_FEW_CHOICES = 2
+
+# Entry by entry.
+where, maximum, minimum, clip = map(entrywise, (jnp.where, jnp.maximum, jnp.minimum, jnp.clip))
+sqrt, exp, log, sign, isfinite = map(
+    entrywise, (jnp.sqrt, jnp.exp, jnp.log, jnp.sign, jnp.isfinite)
+)
+squared = entrywise(lambda x: jnp.real(jnp.conj(x) * x))
+divide = entrywise(_tree.divide)
+zeros_like, widen, move = _tree.zeros_like, _tree.widen, _tree.move
+to_real, from_real = _tree.to_real, _tree.from_real
+
+# Reductions, and facts about a dtype.
+dot, dots, norm, largest, all_finite = (
+    _tree.vdot,
+    _tree.vdots,
+    _tree.norm,
+    _tree.largest,
+    _tree.all_finite,
+)
+totals = _tree.totals
+size, epsilon, scalar_dtype = optax.tree.size, _tree.epsilon, _tree.scalar_dtype
+
+# Rows.
+zero_rows, write, project, combine, gram = (
+    _rows.zeros,
+    _rows.write,
+    _rows.project,
+    _rows.combine,
+    _rows.gram,
+)
+
+# Small dense arrays, such as a vector with an entry for each row, take NumPy's own names from here.
+dense = jnp
+# ``like(tree, other)`` casts to the other's dtypes; ``fused`` computes scalars in one kernel.
+like, fused = _tree.cast_like, _tree.in_one_kernel
+barrier, while_loop, asarray = jax.lax.optimization_barrier, _sharding.while_loop, jnp.asarray
+matmul = functools.partial(jnp.matmul, precision="highest")
+solve = jnp.linalg.solve
+
+
+def total(vector: Any) -> jax.Array:
+    """The sum of the entries."""
+    return _tree.add_leaves(jax.tree.map(jnp.sum, vector))
+
+
+def every(flags: Any) -> jax.Array:
+    """Whether all entries are true."""
+    return _tree.every(lambda x: x, flags)
+
+
+def some(flags: Any) -> jax.Array:
+    """Whether any entry is true."""
+    return ~_tree.every(jnp.logical_not, flags)
+
+
+def epsilons(vector: Any) -> Any:
+    """The machine epsilon of each leaf, which broadcasts against the vector."""
+    return jax.tree.map(_tree.epsilon, vector)
+
+
+def real_epsilons(vector: Any) -> Any:
+    """`epsilons`, for ``to_real(vector)``."""
+    return jax.tree.map(
+        lambda x: (_tree.epsilon(x),) * 2 if jnp.iscomplexobj(x) else _tree.epsilon(x), vector
+    )
+
+
+def from_real_flags(flags: Any, like: Any) -> Any:
+    """Flags on ``to_real(like)`` as flags on ``like``: either part stands for a complex entry."""
+    return jax.tree.map(lambda x, f: f[0] | f[1] if jnp.iscomplexobj(x) else f, like, flags)
+
+
+def tinies(vector: Any) -> Any:
+    """The least normal number that each leaf can hold."""
+    return jax.tree.map(lambda x: float(jnp.finfo(x.dtype).tiny), vector)
+
+
+def log_range(vector: Any) -> Any:
+    """The logarithm of the largest number that each leaf can hold."""
+    return jax.tree.map(lambda x: math.log(jnp.finfo(x.dtype).max), vector)
+
+
+def times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    """A small product, as a sum, which XLA fuses with its neighbours."""
+    # The projection of a tree without leaves is a scalar zero.
+    return jnp.sum(matrix * jnp.atleast_2d(vector), axis=1)
+
+
+def outer(weights: jax.Array, vector: Any) -> Any:
+    """The rows that are ``weights`` times ``vector``."""
+    return jax.tree.map(lambda x: jax.vmap(lambda w: w.astype(x.dtype) * x)(weights), vector)
+
+
+def put(array: jax.Array, index: Any, value: Any) -> jax.Array:
+    """``array`` with one entry replaced. The old array must not be used again."""
+    return array.at[index].set(jnp.asarray(value).astype(array.dtype))
+
+
+def random_like(vector: Any, seed: Any) -> Any:
+    """A number of either sign and a size from ½ to 1 for each entry. It keeps the sharding."""
+
+    def of_leaf(index: int, x: jax.Array) -> jax.Array:
+        positions = jnp.zeros_like(x, "uint32") + jnp.arange(x.size, dtype="uint32").reshape(
+            x.shape
+        )
+        return _hash.signed(jnp, positions, jnp.asarray(seed).astype("uint32"), index, x.dtype)
+
+    leaves, structure = jax.tree.flatten(vector)
+    return jax.tree.unflatten(structure, [of_leaf(i, x) for i, x in enumerate(leaves)])
+
+
+def select(condition: Any, new: T, old: T) -> T:
+    """``new`` if the scalar ``condition`` holds, else ``old``: like trees, in the old dtypes."""
+    if sum(map(operator.is_not, *map(jax.tree.leaves, (new, old)))) > _FEW_CHOICES:
+        condition, _ = fused((jnp.asarray(condition), jnp.logical_not(condition)))
+
+    def of_leaf(a: Any, b: Any) -> Any:
+        return a if a is b else jnp.where(condition, jnp.asarray(a).astype(_tree.dtype_of(b)), b)
+
+    return jax.tree.map(of_leaf, new, old)
+
+
+def when(condition: Any, update: Callable[[T], T], state: T) -> T:
+    """``update(state)`` if ``condition`` holds. The update is cheap: it is computed either way."""
+    return select(condition, update(state), state)
+
+
+def branch(condition: Any, update: Callable[[T], T], state: T) -> T:
+    """`when` for a costly update, which is skipped. It has no reverse-mode derivative.
+
+    Unlike ``lax.cond``, a loop of at most one pass works in place, and under ``vmap`` it is still
+    skipped if no member of the batch needs it.
+    """
+
+    def once(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
+        return jnp.asarray(False), like(update(carry[1]), carry[1])
+
+    return while_loop(lambda carry: carry[0], once, (condition, state))[1]
