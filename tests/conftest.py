@@ -9,6 +9,20 @@ def x64():
         yield
 
 
+@pytest.fixture
+def compilations():
+    """A list that gains the name of each program that XLA is asked to compile."""
+    names = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
 @pytest.fixture(scope="session")
 def dataset():
     """Reads a data set by name, or skips the test if that would take a download.

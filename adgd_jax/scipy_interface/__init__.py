@@ -1,5 +1,5 @@
-"""`scipy_method`: the default method and its stop, for functions that JAX cannot trace."""
+"""The former home of `scipy_method`, which stored results refer to."""
 
-from adgd_jax.scipy_interface._method import scipy_method
+from adgd_jax.solver.scipy_method import scipy_method
 
 __all__ = ["scipy_method"]

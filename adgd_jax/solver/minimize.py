@@ -1,19 +1,19 @@
-"""`minimize`: a whole solve as one compiled loop."""
+"""`minimize`: a whole solve."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 import optax
 from chex import ArrayTree, Numeric
 
-from adgd_jax import _checks
 from adgd_jax.prox._operator import Operator, check_operator
-from adgd_jax.solver import chunks, driver, gradients, launch
+from adgd_jax.solver.constraints import solve as constrained
+from adgd_jax.solver.constraints.given import is_empty
+from adgd_jax.solver.inputs import call, gradients, models, tracing
+from adgd_jax.solver.loop import solve
+from adgd_jax.solver.loop.objective import Objective
 from adgd_jax.solver.result import Callback, Result
-
-_MOST_STEPS = 2**31 - 1
 
 
 def minimize(
@@ -32,15 +32,14 @@ def minimize(
     bounds: Any = None,
     jac: gradients.Jac = None,
     callback: Callback | None = None,
+    constraints: Any = (),
 ) -> Result:
-    """Minimises ``fun(params, *args)`` from ``x0``, in one compiled loop.
+    """Minimises ``fun(params, *args)`` from ``x0``.
 
-    By default it succeeds when every parameter is as good as the dtype and the loss's own rounding
-    allow, whatever its unit; fits with a condition number beyond 1e7 need float64. A numerical
-    failure never raises: the result has a `Status`, and the best finite point. Outside ``jit``,
-    Ctrl-C ends a long solve within about a second. Calls with the same ``fun``, an equal ``method``
-    and the same shapes share one compilation, unless something that ``fun`` holds has changed. Its
-    globals are read once, as with ``jax.jit``.
+    By default it succeeds when the slope of the loss, in every direction, is within its own
+    rounding noise. That depends on no unit. A numerical failure never raises: the result has a
+    `Status`, a `Cause` and the best finite point. Each call traces ``fun`` anew, and compiles it
+    only if it has changed in more than its data.
 
     It composes with ``jit``, ``vmap`` and ``grad``. Derivatives of ``params``, ``value`` and
     ``aux`` with respect to ``args`` and ``prox`` come from the optimality condition, not from the
@@ -48,16 +47,16 @@ def minimize(
 
     Args:
         fun: The loss, a smooth function with a real scalar value.
-        x0: The start, any pytree of floating-point arrays; or a list of numbers, a pandas column,
-            or an Equinox or Flax NNX model, whose trainable arrays are fitted.
+        x0: The start, any pytree of floating-point arrays; or an Equinox or Flax NNX model, whose
+            trainable arrays are fitted. A list or tuple of numbers, or a pandas column, becomes
+            an array.
         method: Any optax transformation. By default `osgm_lbfgs`; or `adproxgd_accel`, if ``prox``
             is not bounds, `prox.l1` or `prox.elastic_net`.
-        args: The data for ``fun``. Unlike what it closes over, they are not compiled in,
-            but for those whose value it needs, such as an integer that is a shape.
+        args: The data for ``fun``. A list of numbers becomes an array.
         prox: An operator from `adgd_jax.prox`: a constraint, or a penalty to add to the loss.
         tol: The largest residual to accept: the gradient's 2-norm, or with ``prox`` the
-            stationarity residual. By default a few more evaluations near the point judge each
-            parameter on its own, and tell a minimum from a plateau.
+            stationarity residual. By default a few more evaluations near the point compare its
+            slopes with their noise.
         max_steps: The most steps to take in this call.
         has_aux: Whether ``fun`` returns ``(loss, aux)``. It costs one evaluation, at the end.
         history: Whether to record each step.
@@ -73,6 +72,9 @@ def minimize(
         callback: ``callback(now)`` runs on the host after each step, with ``now.params``,
             ``now.value``, ``now.residual`` and ``now.steps``. If it returns true, the solve ends
             as ``STOPPED``.
+        constraints: One constraint or a list: each a `Constraint`, or SciPy's ``LinearConstraint``,
+            ``NonlinearConstraint`` or dict. Success then means a KKT point, and a ``tol`` also
+            bounds the violation. They need the default method.
 
     Returns:
         A `Result`.
@@ -88,24 +90,30 @@ def minimize(
     """
     if not (method is None or (hasattr(method, "init") and hasattr(method, "update"))):
         raise TypeError(f"method must be an optax transformation. {_method_hint(method)}")
-    static, dynamic = sort_arguments(
-        fun,
-        x0,
-        args=args,
-        prox=getattr(method, "prox", None) if prox is None else prox,
-        tol=tol,
-        max_steps=max_steps,
-        has_aux=has_aux,
-        history=history,
-        progress=progress,
-        state=state,
-        bounds=bounds,
-        jac=jac,
-    )
-    if not (callback is None or callable(callback)):
-        raise TypeError(f"callback must be a function callback(now), got {callback!r}.")
-    static.update(method=method, pause=_pause(dynamic["max_steps"], callback))
-    return launch.launch(launch.run, static, dynamic, callback)
+    options = call.options(tol, max_steps, history, progress, callback)
+    gradients.check(jac)
+    prox = getattr(method, "prox", None) if prox is None else prox
+    if prox is not None:
+        check_operator(prox)
+    models.warn_of_statistics(x0)
+    given = call.read(fun, x0, args)
+    prox = given.with_bounds(prox, bounds)
+
+    loss = gradients.with_jac(given.bind(fun), given.bind(jac) if callable(jac) else jac, has_aux)
+    traced = tracing.trace(lambda x: tracing.loss_and_aux(loss(x), has_aux), given.params, "fun")
+    objective = Objective(traced, prox)
+    if objective.is_coupled(given.params):
+        tracing.check_operator(prox, given.params)
+    state = state.state if isinstance(state, Result) else state
+    options = given.reporting(options)
+    if is_empty(constraints):
+        result = solve.solve(objective, given.params, method, state, has_aux, options)
+    else:
+        forward = jac == "forward"
+        result = constrained.solve(
+            objective, constraints, given, method, state, has_aux, forward, options
+        )
+    return given.with_models(result)
 
 
 def _method_hint(method: object) -> str:
@@ -116,74 +124,3 @@ def _method_hint(method: object) -> str:
         name = getattr(method, "__name__", "adgd")
         return f"Call the factory: pass {name}(), not {name}."
     return f"Got a {type(method).__name__}. If that is the data, pass it as args=(...)."
-
-
-def _pause(max_steps: int, callback: Callback | None) -> str:
-    """When the solve should return to the host. Several processes would not agree on the times."""
-    if not driver.is_eager():
-        return "never"
-    if callback is not None:
-        return "each step"
-    if jax.process_count() > 1:
-        return "never"
-    return "if slow" if max_steps <= chunks.SHORT else "at times"
-
-
-def sort_arguments(
-    fun: Any,
-    x0: ArrayTree,
-    *,
-    args: Any,
-    prox: Any,
-    tol: Any,
-    max_steps: Any,
-    has_aux: bool,
-    history: bool,
-    progress: bool,
-    state: Any,
-    bounds: Any,
-    jac: Any,
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Checks the arguments of `minimize`, and gives those that shape the program and the others."""
-    if not callable(fun):
-        raise TypeError(f"fun must be a function fun(params, *args), got a {type(fun).__name__}.")
-    if isinstance(x0, Result):
-        raise TypeError("x0 is a Result: pass result.params, and state=result.state to resume.")
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"args must be a tuple, got a {type(args).__name__}: write args=(data,).")
-    if prox is not None:
-        check_operator(prox)
-    gradients.check(jac)
-    if not (isinstance(tol, float) and tol >= 0):
-        _checks.in_range("tol", tol, ends="[]")
-        tol = float(tol) if isinstance(tol, int | np.integer) else tol
-    max_steps = _step_limit(max_steps, history)
-    static = {
-        "fun": fun,
-        "jac": jac,
-        "has_aux": has_aux,
-        "history_size": max_steps + 1 if history else 0,
-        "progress": progress,
-    }
-    dynamic = {
-        "x0": x0,
-        "args": tuple(args),
-        "prox": prox,
-        "bounds": bounds,
-        "tol": tol,
-        "max_steps": max_steps,
-        "state": state.state if isinstance(state, Result) else state,
-    }
-    return static, dynamic
-
-
-def _step_limit(max_steps: Any, history: bool) -> Any:
-    if not (isinstance(max_steps, int) and max_steps >= 0):
-        _checks.in_range("max_steps", max_steps, ends="[)")
-        if _checks.is_traced(max_steps):
-            if history:
-                raise ValueError("history=True needs a concrete max_steps: it sets the length.")
-            return max_steps
-        if max_steps is None or max_steps != int(max_steps):
-            raise ValueError(f"max_steps must be a whole number, got {max_steps}.")
-    return min(int(max_steps), _MOST_STEPS)

@@ -11,6 +11,9 @@ import optax
 from chex import ArrayTree
 
 from adgd_jax import _checks
+from adgd_jax.solver.constraints.state import ConstrainedState
+from adgd_jax.solver.stopping import causes
+from adgd_jax.solver.stopping.causes import Cause
 
 
 class Status(enum.IntEnum):
@@ -19,7 +22,7 @@ class Status(enum.IntEnum):
     Attributes:
         CONVERGED: The returned point meets the tolerance.
         MAX_STEPS: The steps ran out first.
-        STALLED: No progress is possible at this precision, or the loss has levelled out.
+        STALLED: No progress is possible, and the point is no minimum. ``Result.cause`` says why.
         NON_FINITE: The loss or its gradient was NaN or infinite, or the iterates diverged.
         STOPPED: The callback asked to stop.
     """
@@ -37,32 +40,18 @@ _MESSAGES = {
         "The steps ran out. Raise max_steps, or continue with "
         "minimize(fun, result.params, state=result.state, ...)."
     ),
-    Status.STALLED: (
-        "No progress is possible at this precision, and the point does not pass as a minimum. "
-        "The loss may have noise, as from an adaptive solver or short matrix products: make it "
-        "more accurate, or set a tol above that noise. It may be too ill-conditioned: centre the "
-        "features. Or it may have a kink, or level out as "
-        "parameters diverge: see whether any is very large."
-    ),
-    Status.NON_FINITE: (
-        "The loss or its gradient was NaN or infinite, or the iterates diverged. Check x0 and the "
-        "data, that no bounds cross, that the loss is bounded below, and any step size you set."
-    ),
+    # These two have a cause, unless the result was stored by a release that kept none.
+    Status.STALLED: "No progress was possible, and the point did not pass as a minimum.",
+    Status.NON_FINITE: "The loss or its gradient was NaN or infinite, or the iterates diverged.",
     Status.STOPPED: "The callback stopped the solve.",
 }
-_PLATEAU = (
-    "The gradient is zero on a plateau, with no minimum in sight. Parameters may have diverged: "
-    "start elsewhere, bound them, or add a penalty."
-)
 
 
-def describe(status: Status, *, on_plateau: bool, below_float64: bool = False) -> str:
-    """A status in words, with what to try next."""
-    if status != Status.STALLED:
+def describe(status: Status, cause: Cause, names: list[str], below_float64: bool = False) -> str:
+    """A status and its cause in words, with the parameters concerned and what to try next."""
+    if cause == Cause.NONE:
         return _MESSAGES[status]
-    if on_plateau:
-        return _PLATEAU
-    return _MESSAGES[status] + below_float64 * " Or try float64 (jax_enable_x64) in every leaf."
+    return causes.describe(cause, names, status == Status.CONVERGED, below_float64)
 
 
 class Progress(NamedTuple):
@@ -103,7 +92,8 @@ class SolverState(NamedTuple):
 
     Attributes:
         opt_state: The method's own state.
-        last_params: The last iterate, to which that state belongs.
+        last_params: The last iterate, to which that state belongs. If the solve was not cut
+            short, it is the returned point, with the cause in its last bits: see `causes.mark`.
         best_params: The point that was returned. A solve resumed from here goes on from the last
             iterate, so that it takes the steps of an unbroken one.
     """
@@ -127,12 +117,14 @@ class Result(NamedTuple):
         success: Whether the status is ``CONVERGED``.
         steps: The steps taken in this call.
         value_evals: The evaluations of the loss in this call, with or without its gradient.
+            Both counts may be off under a wrapper that skips or discards its method's steps, as
+            ``optax.conditionally_mask`` and ``optax.MultiSteps`` do.
         grad_evals: The evaluations of its gradient.
         aux: The loss's second output, with ``has_aux``; else ``None``.
         state: What to pass as ``state=`` to resume. Its ``opt_state`` is the method's own.
         history: A `History`, with ``history=True``; else ``None``.
-        tol: The tolerance. With the default, the 2-norm of the entries' own tolerances on success,
-            and else 0.
+        tol: The tolerance. With the default, the residual that the gradient's noise explains on
+            success, and else 0.
     """
 
     params: ArrayTree
@@ -149,22 +141,53 @@ class Result(NamedTuple):
     tol: jax.Array
 
     @property
+    def cause(self) -> jax.Array:
+        """A `Cause`: what the solve found, beyond its status. It can be read under ``vmap``."""
+        state, status = self.state, self.status
+        if not _checks.is_traced((state.best_params, state.last_params, status)):
+            state, status = jax.device_get((state._replace(opt_state=None), status))
+        found = causes.read(state.best_params, state.last_params, np.ndim(status))[0]
+        cut_short = (status == Status.MAX_STEPS.value) | (status == Status.STOPPED.value)
+        return jax.device_put(found * ~cut_short)
+
+    @property
+    def multipliers(self) -> ArrayTree:
+        """The y with ∇f + Σ y∇c = 0, shaped like the values of the constraints; ``()`` without any.
+
+        It is positive at an upper limit, negative at a lower one, and zero in between.
+        """
+        state = self.state.opt_state
+        return state.multipliers if isinstance(state, ConstrainedState) else ()
+
+    @property
+    def violation(self) -> jax.Array:
+        """The largest amount by which a constraint lies outside its limits, in its own unit."""
+        state = self.state.opt_state
+        is_constrained = isinstance(state, ConstrainedState)
+        return state.violation if is_constrained else jnp.zeros_like(self.residual)
+
+    @property
     def message(self) -> str:
-        """The status in words, with what to try next. For a batch, it counts each status too."""
+        """The outcome in words, with what to try next. For a batch, it counts each status too."""
         if not is_readable(self):
             raise ValueError("A traced result has no message. Read it outside jit, vmap and grad.")
-        leaves = jax.tree.leaves(self.state.best_params)
-        below_float64 = any(jnp.finfo(leaf.dtype).bits < 64 for leaf in leaves)
-        codes, flat = np.asarray(self.status), np.asarray(self.residual) == 0
-
-        def in_words(status: Status) -> str:
-            on_plateau = bool(np.all(flat[codes == status]))
-            return describe(status, on_plateau=on_plateau, below_float64=below_float64)
-
+        best, last = jax.device_get((self.state.best_params, self.state.last_params))
+        below_float64 = any(jnp.finfo(leaf.dtype).bits < 64 for leaf in jax.tree.leaves(best))
+        codes, found = np.asarray(self.status), np.asarray(self.cause)
         if not codes.ndim:
-            return in_words(Status(int(codes)))
-        failures = [s for s in Status if s != Status.CONVERGED and np.any(codes == s)]
-        return "\n".join([repr(self), *(f"{s.name}: {in_words(s)}" for s in failures)])
+            flags = causes.read(best, last, 0)[1]
+            everything = all(map(np.all, jax.tree.leaves(flags))) and not self.success
+            names = [] if everything else causes.names(flags)
+            if found == Cause.INFEASIBLE:
+                names = self.state.opt_state.violated_names()
+            return describe(Status(int(codes)), Cause(int(found)), names, below_float64)
+        pairs = np.unique(np.stack([codes.ravel(), found.ravel()], 1), axis=0).tolist()
+        lines = [
+            f"{Status(status).name}: {describe(Status(status), Cause(cause), [], below_float64)}"
+            for status, cause in pairs
+            if status or cause
+        ]
+        return "\n".join([repr(self), *lines])
 
     def __repr__(self) -> str:
         if not is_readable(self):
@@ -182,7 +205,9 @@ class Result(NamedTuple):
             f"  value     {float(self.value):.9g}",
             f"  residual  {float(self.residual):.2e}{tolerance}",
         ]
-        return "\n".join(lines + ([] if status == Status.CONVERGED else [self.message]))
+        if isinstance(self.state.opt_state, ConstrainedState):
+            lines += self.state.opt_state.summary()
+        return "\n".join(lines + ([] if self.message == "Converged." else [self.message]))
 
 
 def is_readable(result: Result) -> bool:

@@ -1,21 +1,22 @@
 """`sweep`: a grid of solves as one vmapped program."""
 
 import inspect
-import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from chex import ArrayTree
 
-from adgd_jax import _checks
-from adgd_jax.solver import compilation, launch
-from adgd_jax.solver import grid as grids
-from adgd_jax.solver.minimize import minimize, sort_arguments
+from adgd_jax.solver.inputs import call, models
+from adgd_jax.solver.inputs import grid as grids
+from adgd_jax.solver.loop import batches, drivers
+from adgd_jax.solver.minimize import minimize
 from adgd_jax.solver.result import Result, Status, is_readable
+
+# A longer table shows its first and last rows, and the best.
+_MOST_ROWS = 40
 
 
 class SweepResult(NamedTuple):
@@ -50,18 +51,26 @@ class SweepResult(NamedTuple):
         runs = self.results
         if not is_readable(runs) or runs.status.ndim != 1:
             return f"SweepResult(hyperparams={self.hyperparams!r}, results={runs!r})"
-        best = self._best_row()
-        columns = [["", *("*" * (row == best) for row in range(len(runs.status)))]]
-        columns += [[name, *(f"{x:.4g}" for x in xs)] for name, xs in self.hyperparams.items()]
+        best, count = self._best_row(), len(runs.status)
+        ends = np.arange(min(count, _MOST_ROWS // 2))
+        rows = np.unique([*ends, *(count - 1 - ends), best])
+
+        def column(name: str, values: Any, style: str = "") -> list[str]:
+            return [name, *(format(x, style) for x in np.asarray(values)[rows].tolist())]
+
+        columns = [["", *("*" * int(row == best) for row in rows)]]
+        columns += [column(name, values, ".4g") for name, values in self.hyperparams.items()]
         columns += [
-            ["status", *(Status(code).name for code in runs.status.tolist())],
-            ["steps", *map(str, runs.steps.tolist())],
-            ["evaluations", *map(str, runs.value_evals.tolist())],
-            ["value", *(f"{x:.9g}" for x in runs.value.tolist())],
-            ["residual", *(f"{x:.2e}" for x in runs.residual.tolist())],
+            ["status", *(Status(code).name for code in np.asarray(runs.status)[rows])],
+            column("steps", runs.steps),
+            column("evaluations", runs.value_evals),
+            column("value", runs.value, ".9g"),
+            column("residual", runs.residual, ".2e"),
         ]
         padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
-        return "\n".join("  ".join(row) for row in zip(*padded, strict=True))
+        lines = ["  ".join(row) for row in zip(*padded, strict=True)]
+        note = [f"({count - len(rows):,} of {count:,} runs are not shown)"] * (count > len(rows))
+        return "\n".join(lines + note)
 
 
 def sweep(
@@ -101,61 +110,16 @@ def sweep(
         >>> adgd_jax.sweep(loss, jnp.zeros(2), optax.sgd, grid, tol=1e-4).best()[0]
         {'learning_rate': 0.4}
     """
-    call = inspect.signature(minimize).bind(fun, x0, None, **minimize_options)
-    call.apply_defaults()
-    options = call.kwargs
-    if options.pop("callback") is not None:
+    inspect.signature(minimize).bind(fun, x0, None, **minimize_options)
+    if minimize_options.get("callback") is not None:
         raise ValueError("A sweep takes no callback. Use history=True, or call minimize in turn.")
-    static, shared = sort_arguments(fun, x0, **options)
-    if batch_size is not None and not (isinstance(batch_size, int | np.integer) and batch_size > 0):
-        raise ValueError(f"batch_size must be a positive whole number, got {batch_size!r}.")
-    if devices is not None and not len(devices):
-        raise ValueError("devices is empty: pass some of jax.devices(), or None.")
+    given = call.read(fun, x0, minimize_options.get("args", ()))
     hyperparams = grids.expand(factory, grid)
 
-    mesh = None
-    if devices is not None:
-        mesh = jax.sharding.Mesh(np.array(devices), "runs")
-        everywhere = jax.NamedSharding(mesh, jax.P())
-        shared = jax.tree.map(
-            lambda x: jax.device_put(x, everywhere) if isinstance(x, jax.Array) else x, shared
-        )
-    layout = {"factory": factory, "batch_size": batch_size, "mesh": mesh}
-    results = launch.launch(_sweep, static | layout, shared | {"hyperparams": hyperparams})
-    return SweepResult(hyperparams, results)
+    def solve(row: dict[str, jax.Array]) -> Result:
+        result = minimize(fun, x0, grids.build(factory, row, given.params), **minimize_options)
+        return result._replace(params=models.split(result.params)[0])
 
-
-def _sweep(
-    *,
-    factory: Callable[..., optax.GradientTransformation],
-    batch_size: int | None,
-    mesh: jax.sharding.Mesh | None,
-    hyperparams: dict[str, jax.Array],
-    **shared: Any,
-) -> Result:
-    runs, shards = len(next(iter(hyperparams.values()))), 1 if mesh is None else mesh.size
-    each = math.ceil(runs / shards)
-    batches = math.ceil(each / (batch_size or each))
-    width = math.ceil(each / batches)
-    flags = {name: value for name, value in shared.items() if not _checks.is_traced(value)}
-    arrays, rebuild = compilation.partition({k: v for k, v in shared.items() if k not in flags})
-
-    def solve_shard(rows: dict[str, jax.Array], arrays: list[Any]) -> Result:
-        options = rebuild(arrays) | flags
-
-        def solve(row: dict[str, jax.Array]) -> Result:
-            method = grids.build(factory, row, options["x0"])
-            own = {"prox": getattr(method, "prox", None)} if options["prox"] is None else {}
-            return cast(Result, launch.run(method=method, **options | own))
-
-        return jax.lax.map(solve, rows, batch_size=width) if batches > 1 else jax.vmap(solve)(rows)
-
-    if mesh is not None:
-        split = jax.P("runs")
-        solve_shard = jax.shard_map(
-            solve_shard, mesh=mesh, in_specs=(split, jax.P()), out_specs=split, check_vma=False
-        )
-    # Copies of the last run fill the last batch, so that one program serves every batch.
-    spare = shards * batches * width - runs
-    rows = jax.tree.map(lambda x: jnp.pad(x, (0, spare), mode="edge"), hyperparams)
-    return jax.tree.map(lambda x: x[:runs], solve_shard(rows, arrays))
+    is_traced = drivers.is_tracing(hyperparams, x0, minimize_options)
+    results = batches.solve_each(solve, hyperparams, is_traced, batch_size, devices)
+    return SweepResult(hyperparams, given.with_models(results))

@@ -20,8 +20,8 @@ def ridge(x, targets, penalty):
     return jnp.sum((A @ x - targets) ** 2) / 2 + penalty / 2 * x @ x
 
 
-def solve(targets, penalty, tol=TOL, **options):
-    return minimize(ridge, jnp.zeros(5), args=(targets, penalty), tol=tol, **options)
+def solve(targets, penalty, **options):
+    return minimize(ridge, jnp.zeros(5), args=(targets, penalty), tol=TOL, **options)
 
 
 def inverse(penalty):
@@ -33,7 +33,7 @@ def test_ridge_matches_its_closed_form(jacobian):
     x = inverse(2.0) @ A.T @ B
 
     def outputs(*args):
-        result = solve(*args, tol=None)
+        result = solve(*args)
         return result.params, result.value
 
     (by_targets, by_penalty), (_, value_by_penalty) = jacobian(outputs, (0, 1))(B, 2.0)
@@ -42,21 +42,24 @@ def test_ridge_matches_its_closed_form(jacobian):
     assert value_by_penalty == pytest.approx(x @ x / 2)
 
 
+@pytest.mark.slow
 def test_second_derivatives_match_the_closed_form():
     second = jax.grad(jax.grad(lambda penalty: solve(B, penalty).params[0]))(2.0)
     assert second == pytest.approx((2 * np.linalg.matrix_power(inverse(2.0), 3) @ A.T @ B)[0])
 
 
+@pytest.mark.slow
 def test_closed_over_values_and_aux_are_differentiated_under_jit_and_vmap():
     def first_weight(penalty):
         fun = lambda x: (ridge(x, B, penalty), penalty * x[0])  # noqa: E731
-        return minimize(fun, jnp.zeros(5), adgd_jax.adgd_accel(), has_aux=True).aux
+        return minimize(fun, jnp.zeros(5), adgd_jax.adgd(), has_aux=True, tol=TOL).aux
 
     penalties = np.array([0.5, 3.0])
     expected = [((np.eye(5) - p * inverse(p)) @ inverse(p) @ A.T @ B)[0] for p in penalties]
     np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(first_weight)))(penalties), expected)
 
 
+@pytest.mark.slow
 def test_a_run_that_did_not_converge_has_a_nan_derivative():
     def total(penalty, max_steps):
         result = solve(B, penalty, max_steps=max_steps)
@@ -83,6 +86,7 @@ OPERATORS = {
 
 
 @pytest.mark.parametrize(("make", "at"), OPERATORS.values(), ids=OPERATORS.keys())
+@pytest.mark.slow
 def test_operators_match_finite_differences(make, at):
     def outputs(theta):
         result = solve(theta[1] * B, 0.1, prox=make(theta[0]))
@@ -96,6 +100,7 @@ def test_operators_match_finite_differences(make, at):
 
 
 @pytest.mark.parametrize("operator", [None, prox.nonnegative()])
+@pytest.mark.slow
 def test_a_large_problem_is_solved_iteratively(operator):
     weights, targets = np.linspace(1, 30, 600), np.cos(np.arange(600))
 
@@ -107,6 +112,7 @@ def test_a_large_problem_is_solved_iteratively(operator):
     np.testing.assert_allclose(jax.grad(total)(targets), free / weights, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_complex_params_are_differentiated():
     def solution(t):
         return minimize(
@@ -116,6 +122,7 @@ def test_complex_params_are_differentiated():
     assert jax.jvp(solution, (0.5,), (1.0,))[1] == pytest.approx(-2j / (1 + 0.5j) ** 2)
 
 
+@pytest.mark.slow
 def test_a_minimiser_that_is_not_unique_gives_nan_except_for_what_is_determined():
     def outputs(c):
         result = minimize(lambda x: (x[0] + x[1] - c) ** 2 + c**2, jnp.zeros(2))
@@ -125,6 +132,7 @@ def test_a_minimiser_that_is_not_unique_gives_nan_except_for_what_is_determined(
     np.testing.assert_allclose(derivatives, [np.nan, 1, 6])
 
 
+@pytest.mark.slow
 def test_sparse_data_with_integer_leaves_do_not_get_in_the_way():
     features, labels = scipy.sparse.csr_array(A * (A > 0.5)), np.sign(B)
 
@@ -136,6 +144,7 @@ def test_sparse_data_with_integer_leaves_do_not_get_in_the_way():
     assert jax.grad(length)(0.1) == pytest.approx(float(expected), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_steps_and_a_plain_solve_has_no_linear_system():
     def lowered(transform, max_steps):
         return jax.jit(transform(lambda p: solve(B, p, max_steps=max_steps).params[0])).lower(1.0)
@@ -161,6 +170,7 @@ def test_a_failed_fit_spoils_only_what_depends_on_it(derivative):
 
 
 @pytest.mark.parametrize(("size", "bounds"), [(2, (0.0, 1.0)), (600, None)])
+@pytest.mark.slow
 def test_float32_and_float64_leaves_are_differentiated_together(x64, size, bounds):
     def fun(params, centre):
         return jnp.sum((params[0] - centre) ** 2) + 3 * (params[1] - centre**2) ** 2
@@ -174,6 +184,7 @@ def test_float32_and_float64_leaves_are_differentiated_together(x64, size, bound
 
 
 @pytest.mark.parametrize(("dtype", "bounds"), [("float32", None), ("float64", (-1e9, 1e9))])
+@pytest.mark.slow
 def test_the_gradient_holds_in_any_units(dtype, bounds):
     units = 10 ** np.random.default_rng(0).uniform(-7, 7, (200, 5))
 
@@ -190,10 +201,16 @@ def test_the_gradient_holds_in_any_units(dtype, bounds):
     np.testing.assert_allclose(gradients, expected, atol=100 * np.finfo(dtype).eps)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(
-    ("size", "operator"), [(600, None), (5, prox.l2_ball(1e15)), (600, prox.l2_ball(1e15))]
+    ("dtype", "size", "operator"),
+    [
+        (np.float32, 600, None),
+        (np.float64, 600, None),
+        (np.float32, 5, prox.l2_ball(1e15)),
+        (np.float64, 600, prox.l2_ball(1e15)),
+    ],
 )
+@pytest.mark.slow
 def test_both_modes_hold_in_any_units_with_many_unknowns_or_an_operator(dtype, size, operator):
     rng = np.random.default_rng(0)
     factor = rng.normal(size=(size, 3)) / np.sqrt(size)
@@ -223,3 +240,10 @@ def test_both_modes_hold_in_any_units_with_many_unknowns_or_an_operator(dtype, s
             expected
         )
         assert errors.max() < 20 * np.finfo(dtype).eps ** 0.75
+
+
+def test_an_unconverged_solve_has_a_nan_derivative_in_a_bound():
+    def first(upper):
+        return solve(B, 1.0, bounds=(None, upper), max_steps=1).params[0]
+
+    assert np.isnan(jax.grad(first)(9.0))

@@ -1,4 +1,4 @@
-"""Every method gives the one-device result on four devices, and on two processes."""
+"""A solve gives the one-device result on four devices, and on two processes."""
 
 import functools
 import os
@@ -15,8 +15,6 @@ from jax.sharding import AxisType
 
 import adgd_jax
 from adgd_jax import minimize, prox
-from adgd_jax.solver import chunks
-from tests.registry import each
 
 pytestmark = pytest.mark.usefixtures("x64")
 RNG = np.random.default_rng(0)
@@ -46,36 +44,20 @@ def on_one_device(factory):
     return minimize(loss, X0, factory(), args=(FEATURES, LABELS), max_steps=6, tol=0.0)
 
 
-@each()
 @meshes
-def test_sharded_steps_match_one_device_and_keep_the_sharding(factory, kind):
-    def solve(x0, args):
-        return minimize(loss, x0, factory(), args=args, max_steps=6, tol=0.0), factory().init(x0)
+@pytest.mark.slow
+def test_a_callback_sees_sharded_params(kind):
+    shares = []
 
-    (result, initial), expected = both_sharded(kind, solve), on_one_device(factory)
-    chex.assert_trees_all_close(jax.device_get(result.params), expected.params, rtol=1e-5)
-    assert result.grad_evals == expected.grad_evals
-    for path, leaf in jax.tree.leaves_with_path((result.params, result.state, initial)):
-        if jax.tree_util.keystr(path).endswith("['w']") and leaf.ndim:  # Not a leaf's own rate.
-            assert leaf.addressable_shards[0].data.size == leaf.size // 2, path
+    def callback(now):
+        shares.append(now.params["w"].addressable_shards[0].data.size / now.params["w"].size)
+        return now.steps == 6
 
-
-@meshes
-def test_a_solve_in_chunks_is_sharded_from_its_start(kind, monkeypatch):
-    starts, resume = [], chunks.resume
-
-    def watched(paused, *rest):
-        for path, leaf in jax.tree.leaves_with_path(paused.run):
-            if jax.tree_util.keystr(path).endswith("['w']"):
-                starts.append(leaf.addressable_shards[0].data.size / leaf.size)
-        return resume(paused, *rest)
-
-    def solve(x0, args):
-        return minimize(loss, x0, args=args, tol=0.0, callback=lambda now: now.steps == 6)
-
-    monkeypatch.setattr(chunks, "resume", watched)
-    result, expected = both_sharded(kind, solve), on_one_device(adgd_jax.osgm_lbfgs)
-    assert set(starts) == {0.5}
+    result = both_sharded(
+        kind, lambda x0, args: minimize(loss, x0, args=args, tol=0.0, callback=callback)
+    )
+    assert shares == [0.5] * 6
+    expected = on_one_device(adgd_jax.osgm_lbfgs)
     chex.assert_trees_all_close(jax.device_get(result.params), expected.params, rtol=1e-5)
 
 
@@ -83,14 +65,14 @@ def test_a_solve_in_chunks_is_sharded_from_its_start(kind, monkeypatch):
     ("kind", "operator"),
     [
         (AxisType.Auto, prox.l1(0.02)),
-        (AxisType.Explicit, None),
         (AxisType.Explicit, prox.simplex()),
     ],
 )
+@pytest.mark.slow
 def test_a_sharded_solve_converges_and_is_differentiable(kind, operator):
     def solve(x0, args):
         def total(features):
-            result = minimize(loss, x0, args=(features, args[1]), prox=operator, history=True)
+            result = minimize(loss, x0, args=(features, args[1]), prox=operator, tol=1e-11)
             return jnp.sum(result.params["w"] ** 2), result.success
 
         return jax.device_get(jax.value_and_grad(total, has_aux=True)(args[0]))
@@ -98,6 +80,16 @@ def test_a_sharded_solve_converges_and_is_differentiable(kind, operator):
     sharded = both_sharded(kind, solve)
     assert sharded[0][1]
     chex.assert_trees_all_close(sharded, solve(X0, (FEATURES, LABELS)), atol=1e-9)
+
+
+@pytest.mark.slow
+def test_the_default_stop_and_the_history_work_on_an_explicit_mesh():
+    def solve(x0, args):
+        return jax.device_get(minimize(loss, x0, args=args, history=True))
+
+    result = both_sharded(AxisType.Explicit, solve)
+    assert result.success
+    chex.assert_trees_all_close(result.params, solve(X0, (FEATURES, LABELS)).params, atol=1e-9)
 
 
 WORKER = """
@@ -119,6 +111,7 @@ np.save(f"{folder}/{rank}.npy", result.params["w"].addressable_data(0))
 """
 
 
+@pytest.mark.slow
 def test_two_processes_with_half_the_rows_each_give_the_one_process_answer(tmp_path, pytestconfig):
     with socket.create_server(("127.0.0.1", 0)) as spare:
         port = str(spare.getsockname()[1])

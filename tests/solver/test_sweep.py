@@ -53,15 +53,17 @@ def test_without_a_converged_run_best_is_the_lowest_finite_value():
         return bowl(x) + jnp.log(x[0])
 
     grid = {"learning_rate": [np.nan, 1e-4, 1e-2]}
-    assert sweep(fun, X0, optax.sgd, grid, max_steps=3).best()[0] == {"learning_rate": 1e-2}
+    assert sweep(fun, X0, optax.sgd, grid, tol=0.0, max_steps=3).best()[0] == {
+        "learning_rate": 1e-2
+    }
 
 
-@pytest.mark.parametrize("options", [{}, {"batch_size": 4}, {"batch_size": 1, "devices": 4}])
+@pytest.mark.parametrize("options", [{"batch_size": 4}, {"batch_size": 1, "devices": 4}])
 def test_the_first_key_varies_slowest_however_the_runs_are_batched(options):
     if "devices" in options:
         options = options | {"devices": jax.devices()}
     grid = {"momentum": [0.0, 0.5], "learning_rate": np.array([0.01, 0.02, 0.03])}
-    runs = sweep(bowl, X0, optax.sgd, grid, args=(jnp.array(2.0),), max_steps=2, **options)
+    runs = sweep(bowl, X0, optax.sgd, grid, args=(jnp.array(2.0),), tol=0.0, max_steps=2, **options)
     assert list(runs.hyperparams) == ["momentum", "learning_rate"]
     momentum, rate = np.repeat([0.0, 0.5], 3), np.tile([0.01, 0.02, 0.03], 2)
     np.testing.assert_array_equal(runs.hyperparams["momentum"], momentum)
@@ -69,25 +71,35 @@ def test_the_first_key_varies_slowest_however_the_runs_are_batched(options):
     np.testing.assert_allclose(runs.results.params[:, 0], expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_devices_share_the_runs():
     grid = {"alpha": np.linspace(0.2, 0.8, 8)}
-    results = sweep(bowl, X0, adgd_jax.adgd, grid, devices=jax.devices()).results
+    results = sweep(bowl, X0, adgd_jax.adgd, grid, tol=1e-3, devices=jax.devices()).results
     assert np.all(results.success)
     assert {shard.data.shape for shard in results.params.addressable_shards} == {(2, 2)}
 
 
-def test_sweeps_of_the_same_shape_compile_once():
-    traces = []
-
-    def fun(x, weight):
-        traces.append(None)
-        return bowl(x, weight)
-
+def test_sweeps_of_the_same_shape_compile_once(compilations):
     for weight in (1.0, 2.0):
+        compilations.clear()
         factory = functools.partial(adgd_jax.adgd, growth=0.5)
-        runs = sweep(fun, X0, factory, {"alpha": [0.1 * weight, 0.5]}, args=(weight,), tol=1e-3)
-        assert np.all(runs.results.success)
-    assert len(traces) == 1
+        runs = sweep(bowl, X0, factory, {"alpha": [0.1 * weight, 0.5]}, args=(weight,), tol=1e-3)
+        assert np.asarray(runs.results.success).all()
+    assert not compilations
+
+
+def test_a_long_sweep_prints_its_ends_and_its_best_run(runs):
+    rows = np.zeros(100_000, int)
+    rows[50_000] = 2
+    lines = str(
+        jax.tree.map(
+            lambda x: np.asarray(x)[rows],
+            runs._replace(results=runs.results._replace(history=None)),
+        )
+    ).splitlines()
+    assert len(lines) == 43
+    assert lines[21].split()[:3] == ["*", "0.2", "CONVERGED"]
+    assert lines[-1] == "(99,959 of 100,000 runs are not shown)"
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,150 @@
+"""Derivatives of a solution, from its optimality condition and not from the steps.
+
+At a minimiser x(θ) of f + h, x = prox_{th}(x − t∇f(x)) for any t > 0; with no h, ∇f(x) = 0.
+``jax.lax.custom_root`` turns that equation into a linear system for dx. None of this is traced
+unless a solve is differentiated.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from chex import ArrayTree
+
+from adgd_jax import _tree
+from adgd_jax.prox import Operator, _separable
+from adgd_jax.solver.derivatives import linear
+from adgd_jax.solver.inputs import mistakes
+from adgd_jax.solver.loop.objective import Objective
+
+
+@jax.custom_jvp
+def attach(
+    objective: Objective, params: ArrayTree, value: jax.Array, success: jax.Array
+) -> tuple[ArrayTree, jax.Array]:
+    """A solution's params and value, as functions of the objective's data and operator."""
+    return params, value
+
+
+@attach.defjvp
+def _attach_jvp(primals: Any, tangents: Any) -> Any:
+    params, value = attach(*primals)
+
+    def outputs(objective: Objective) -> tuple[ArrayTree, jax.Array]:
+        root, prox = _root(objective, params), objective.prox
+        if prox is None:  # The envelope theorem, which holds even if the minimiser is not unique.
+            return root, objective.loss(params)
+        return root, (objective.loss(root) + prox.penalty(root)).astype(value.dtype)
+
+    _, derivative = jax.jvp(outputs, primals[:1], tangents[:1])
+    # After a failure, each output depends on every input: a bound that is not active yet may be.
+    success, inputs = primals[3], mistakes.floating(tangents[0])
+    link = jnp.where(success, 0, sum(jnp.sum(tangent).real for tangent in inputs))
+    return (params, value), jax.tree.map(
+        lambda tangent: nan_unless(success, tangent + link.astype(tangent.dtype)), derivative
+    )
+
+
+def nan_unless(success: jax.Array, tangent: jax.Array) -> jax.Array:
+    """``tangent``, or NaN after a failure. But in reverse mode, a zero cotangent stays zero.
+
+    So a failed fit that is masked out does not spoil the gradient of its batch. A linear solve is
+    the one operation whose transpose can be given, and that works under ``vmap``.
+    """
+    factor = jnp.where(success, 1, jnp.nan).astype(tangent.dtype)
+    return jax.lax.custom_linear_solve(
+        lambda x: x,
+        tangent,
+        solve=lambda _, x: x * factor,
+        transpose_solve=lambda _, x: jnp.where(x == 0, x, x * factor),
+    )
+
+
+def _root(objective: Objective, params: ArrayTree) -> ArrayTree:
+    """``params``, with the derivative of the root of the optimality condition."""
+
+    prox = objective.prox
+    if prox is not None and _separable.is_separable(prox, params):
+        return _root_on_face(objective, _separable.terms(prox, params), params)
+    step_size = (
+        None if prox is None else jax.lax.stop_gradient(_inverse_curvature(objective, params))
+    )
+
+    # Complex leaves become pairs of reals, since the condition is linear only over the reals.
+    def condition(pairs: ArrayTree) -> ArrayTree:
+        x = _tree.from_real(pairs, params)
+        residual = objective.gradient(x)
+        if prox is not None and step_size is not None:
+            residual = _fixed_point_residual(prox, x, _tree.scale(-step_size, residual), step_size)
+        return _tree.cast_like(_tree.to_real(residual), pairs)
+
+    linear_solve = functools.partial(
+        linear.solve, symmetric=prox is None, noise=_tree.epsilon(params)
+    )
+    root = jax.lax.custom_root(condition, _tree.to_real(params), lambda _, x: x, linear_solve)
+    return _tree.from_real(root, params)
+
+
+@jax.custom_jvp
+def _fixed_point_residual(
+    prox: Operator, x: ArrayTree, step: ArrayTree, step_size: jax.Array
+) -> ArrayTree:
+    return _tree.subtract(x, prox.apply(optax.tree.add(x, step), step_size))
+
+
+@_fixed_point_residual.defjvp
+def _fixed_point_residual_jvp(primals: Any, tangents: Any) -> tuple[ArrayTree, ArrayTree]:
+    """(dx − P dx) − P dstep, for the operator's Jacobian P.
+
+    The sum dx + dstep is never formed: it would round away the curvature of the flattest entries.
+    """
+    (prox, x, step, step_size), (d_prox, dx, d_step, _) = primals, tangents
+    target = optax.tree.add(x, step)
+    dx, d_step = (_tree.cast_like(d, target) for d in (dx, d_step))
+    _, by_x = jax.jvp(lambda y: prox.apply(y, step_size), (target,), (dx,))
+    _, by_rest = jax.jvp(lambda p, y: p.apply(y, step_size), (prox, target), (d_prox, d_step))
+    return _fixed_point_residual(*primals), _tree.subtract(_tree.subtract(dx, by_x), by_rest)
+
+
+def _root_on_face(objective: Objective, terms: _separable.Terms, params: ArrayTree) -> ArrayTree:
+    """`_root` for bounds and L1: active entries follow their edge, and the others are stationary.
+
+    Unlike the fixed-point equation this needs no step size, and so holds in any units.
+    """
+    x, grad = jax.lax.stop_gradient((_tree.widen(params), objective.gradient(params)))
+    active = _separable.face_of_trees(jax.lax.stop_gradient(terms), x, grad).active
+
+    def edge(x: jax.Array, g: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+        at_lower = (x <= lower) & ((x < upper) | (g >= 0))
+        return jnp.where(at_lower, lower, jnp.where(x >= upper, upper, 0))
+
+    edges = jax.tree.map(edge, x, grad, terms.lower, terms.upper)
+
+    def placed(z: ArrayTree) -> ArrayTree:
+        return _tree.cast_like(jax.tree.map(jnp.where, active, edges, z), params)
+
+    def condition(z: ArrayTree) -> ArrayTree:
+        def slope(
+            z: jax.Array, x: jax.Array, g: jax.Array, l1: jax.Array, l2: jax.Array
+        ) -> jax.Array:
+            return g + l1 * jnp.sign(x) + l2 * z
+
+        def of_leaf(active: jax.Array, z: jax.Array, x: jax.Array, slope: jax.Array) -> jax.Array:
+            return jnp.where(active, z - x, slope).astype(z.dtype)
+
+        slopes = jax.tree.map(slope, z, x, objective.gradient(placed(z)), terms.l1, terms.l2)
+        return jax.tree.map(of_leaf, active, z, x, slopes)
+
+    linear_solve = functools.partial(linear.solve, symmetric=True, noise=_tree.epsilon(params))
+    return placed(jax.lax.custom_root(condition, x, lambda _, z: z, linear_solve))
+
+
+def _inverse_curvature(objective: Objective, params: ArrayTree) -> jax.Array:
+    """A t of the order of 1/L, which gives the two terms of the fixed-point equation like sizes."""
+    vector = jax.tree.map(lambda x: x + 1, _tree.zeros_like(params))
+    for _ in range(2):
+        unit = _tree.cast_like(_tree.scale(_tree.divide(1, _tree.norm(vector)), vector), params)
+        vector = jax.jvp(objective.gradient, (params,), (unit,))[1]
+    return _tree.divide(1, _tree.norm(vector), 1.0)

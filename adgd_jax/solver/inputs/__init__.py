@@ -1,0 +1,1 @@
+"""What users pass, made into one problem: arguments, models, bounds and gradients."""

@@ -1,0 +1,84 @@
+"""The user's loss with its operator, and the oracle that evaluates it for the core."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import optax
+from chex import ArrayTree
+
+from adgd_jax import _tree
+from adgd_jax._arrays import Vec
+from adgd_jax.prox import _operator, _separable
+from adgd_jax.prox._operator import Operator
+from adgd_jax.solver.inputs import mistakes, programs
+from adgd_jax.solver.inputs.programs import Staged
+from adgd_jax.solver.inputs.space import Space
+from adgd_jax.solver.loop.iterate import Evaluation
+
+
+class Objective(NamedTuple):
+    """f + h, as a pytree whose leaves are all the data that they read.
+
+    Attributes:
+        fun: Gives the loss and its auxiliary output.
+        prox: The operator of h, or ``None``.
+    """
+
+    fun: Staged
+    prox: Operator | None
+
+    def loss(self, params: ArrayTree) -> jax.Array:
+        """f."""
+        return self.fun.inline(params)[0]
+
+    def gradient(self, params: ArrayTree) -> ArrayTree:
+        """∇f, conjugated so that its negative points downhill."""
+        return optax.tree.conj(jax.grad(self.loss)(params))
+
+    def project(self, params: ArrayTree) -> ArrayTree:
+        """The nearest point where h is finite."""
+        return params if self.prox is None else _separable.project(self.prox, params)
+
+    def is_coupled(self, params: ArrayTree) -> bool:
+        """Whether the core cannot describe h by itself."""
+        return self.prox is not None and not _separable.is_separable(self.prox, params)
+
+    def evaluate(self, space: Space, x: Vec) -> Evaluation:
+        """The value and the gradient at a vector."""
+        try:
+            loss, grad = jax.value_and_grad(lambda x: self.loss(space.unpack(x)))(x)
+        except (TypeError, ValueError, NotImplementedError) as error:
+            mistakes.explain_derivative(error, self.loss, space.params)
+            raise
+        return self.complete(space, x, loss, grad)
+
+    def complete(self, space: Space, x: Vec, loss: jax.Array, jax_grad: Vec) -> Evaluation:
+        """The evaluation whose loss and gradient, as ``jax.grad`` gives it, are known."""
+        grad = _tree.cast_like(optax.tree.conj(jax_grad), x)
+        if self.prox is None or not self.is_coupled(space.params):
+            return Evaluation(loss, grad)
+        params = space.unpack(x)
+        subgradient = space.pack(
+            _tree.cast_like(_operator.stationarity(self.prox, params, space.unpack(grad)), params)
+        )
+        return Evaluation(loss, grad, x, self.prox.penalty(params), _tree.widen(subgradient))
+
+
+def stage_evaluation(objective: Objective, space: Space, x: Vec) -> Staged:
+    """`Objective.evaluate`. Unless h is part of it, a loss that was seen before has it ready."""
+    fun = objective.fun
+    if objective.is_coupled(space.params):
+        return programs.stage(
+            lambda x: objective.evaluate(space, space.pack(objective.project(space.unpack(x)))), x
+        )
+
+    def evaluate(data: list[Any], x: Vec) -> Evaluation:
+        return Objective(dataclasses.replace(fun, data=data), None).evaluate(space, x)
+
+    key = jax.tree.structure(x), *map(jax.typeof, jax.tree.leaves(x))
+    if (known := fun.program.derived.get(key)) is None:
+        known = programs.stage(evaluate, fun.data, x)
+        if not any(isinstance(x, jax.core.Tracer) for x in known.data):
+            fun.program.derived[key] = known
+    return known.given(fun.data)

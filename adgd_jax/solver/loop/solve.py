@@ -1,0 +1,212 @@
+"""From a traced loss and a method to a `Result`: what all solvers here have in common."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from chex import ArrayTree
+
+from adgd_jax import _tree
+from adgd_jax._arrays import Vec, namespace
+from adgd_jax.methods.adproxgd import AdProxGDAccelState, adproxgd_accel
+from adgd_jax.methods.osgm_lbfgs import OSGMLBFGSState, default_for
+from adgd_jax.solver.derivatives import implicit
+from adgd_jax.solver.inputs import programs
+from adgd_jax.solver.inputs.call import Options
+from adgd_jax.solver.inputs.space import Space
+from adgd_jax.solver.loop import drivers, introspect, observers, stepper
+from adgd_jax.solver.loop.objective import Objective, stage_evaluation
+from adgd_jax.solver.loop.state import Outcome, Problem
+from adgd_jax.solver.result import Result, SolverState, Status
+from adgd_jax.solver.stopping import causes
+
+
+def solve(
+    objective: Objective,
+    params: ArrayTree,
+    method: optax.GradientTransformation | None,
+    state: Any,
+    has_aux: bool,
+    options: Options,
+) -> Result:
+    """`minimize`, for a loss that has been traced."""
+    coupled = objective.is_coupled(params)
+    stored = state.opt_state if isinstance(state, SolverState) else state
+    if method is None:
+        method = adproxgd_accel(objective.prox) if coupled else default_for(params, stored)  # type: ignore[arg-type]
+    halves = None if coupled else getattr(method, "halves", None)
+    loss = objective.fun.shapes[0]
+    is_traced = drivers.is_tracing(params, objective, halves, state, options[:2])
+    space = Space(params, not is_traced and loss.dtype in (np.float32, np.float64))
+    constant = jax.lax.stop_gradient(objective) if is_traced else objective
+    x0 = space.pack(space.arrays(params))
+    oracle, start = drivers.Oracle(stage_evaluation(constant, space, x0)), drivers.Start()
+
+    if halves is not None:
+        if stored is not None and not _is_of_the_other_default(objective, stored, OSGMLBFGSState):
+            start = start._replace(stored=_restore(halves, space, stored))
+    else:
+        own = stepper.Stepper(method, constant, space)
+        if stored is not None and objective.prox is not None:
+            kind = type(jax.eval_shape(method.init, params))
+            stored = None if _is_of_the_other_default(objective, stored, kind) else stored
+        x0, first = own.stage_start(x0, stored)(x0)
+        oracle = oracle._replace(step=programs.stage(own.step, first, x0, loss, x0))
+        # A hyperparameter may be traced, which shows only now.
+        if not is_traced and drivers.is_tracing(oracle, first):
+            is_traced, space = True, Space(params, False)
+        x0, start = space.arrays(x0), start._replace(state=first)
+
+    problem = make_problem(
+        space,
+        x0,
+        halves,
+        options,
+        terms=space.terms(constant.prox),
+        coupled=_coupled_entries(objective, space) if coupled else None,
+        may_search=getattr(method, "is_quasi_newton", False),
+        confirms=halves is None and not introspect.has_exact_cache(method, start.state, loss),
+    )
+    outcome, last_state = drive(
+        problem,
+        oracle,
+        start._replace(last=resume_point(space, x0, state)),
+        space,
+        options,
+        is_traced,
+    )
+    exported = (
+        own.export(last_state)
+        if halves is None
+        else halves.map_vectors(space.unpack, outcome.method)
+    )
+    result = make_result(outcome, space, exported)
+    if is_traced:
+        found, value = implicit.attach(objective, result.params, result.value, result.success)
+        result = result._replace(params=found, value=value)
+    if not has_aux:
+        return result
+    aux = objective.fun.inline(result.params) if is_traced else objective.fun(result.params)
+    return result._replace(aux=aux[1], value_evals=jax.device_put(outcome.value_evals + 1))
+
+
+def make_problem(space: Space, x0: Vec, method: Any, options: Options, **fields: Any) -> Problem:
+    """The core's problem. ``fields`` are any others of a `Problem`."""
+    xp, dtype = namespace(x0), _tree.scalar_dtype(x0)
+    with np.errstate(over="ignore"):
+        tol = None if options.tol is None else xp.asarray(options.tol, dtype)
+    if space.on_host:
+        method = jax.tree.map(lambda number: xp.asarray(number, dtype), method)
+    size = int(options.max_steps) + 1 if options.history else 0
+    return Problem(
+        x0, method, xp.asarray(options.max_steps, "int32"), tol, history_size=size, **fields
+    )
+
+
+def drive(
+    problem: Problem,
+    oracle: drivers.Oracle,
+    start: drivers.Start,
+    space: Space,
+    options: Options,
+    is_traced: bool,
+) -> tuple[Outcome, Any]:
+    """Runs the driver that suits the call, with any callback and progress bar."""
+    watchers = observers.Observers(
+        space.unpack, options.callback, options.progress, problem.max_steps, is_traced
+    )
+    if not is_traced:
+        oracle = jax.tree.map(
+            lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), oracle
+        )
+    driver: Callable[..., Any] = drivers.traced if is_traced else drivers.eager
+    observe = (lambda run, done: watchers(run.point, run.steps, done)) if watchers.any else None
+    outcome, state = driver(problem, oracle, start, observe)
+    watchers.close(outcome.point, outcome.steps)
+    return outcome, state
+
+
+def make_result(outcome: Outcome, space: Space, opt_state: optax.OptState) -> Result:
+    """The result, in the user's trees and JAX's arrays. It has no derivative yet."""
+    point = outcome.point
+    mark = causes.mark if space.on_host else jax.jit(causes.mark)
+    last = mark(outcome.last, outcome.concerned, outcome.cause)
+    params = space.unpack(point.params)
+    result = Result(
+        params=params,
+        value=point.value,
+        residual=point.residual,
+        status=outcome.status,
+        success=outcome.status == Status.CONVERGED.value,
+        steps=outcome.steps,
+        value_evals=outcome.value_evals,
+        grad_evals=outcome.grad_evals,
+        aux=None,
+        state=SolverState(opt_state, space.unpack(last), params),
+        history=outcome.history,
+        tol=outcome.tol,
+    )
+    return jax.device_put(result) if space.on_host else result
+
+
+def resume_point(space: Space, x0: Vec, state: Any) -> Vec | None:
+    """The last iterate of an earlier solve, if it was cut short and ``x0`` is what it returned."""
+    if not isinstance(state, SolverState):
+        return None
+    xp = namespace(x0)
+    best, last = (_pack_stored(space, tree) for tree in (state.best_params, state.last_params))
+    return xp.select(xp.every(x0 == best) & (causes.read(best, last, 0)[0] == 0), last, x0)
+
+
+def _pack_stored(space: Space, tree: ArrayTree, rows: bool = False) -> Vec:
+    """A stored tree like the params, as a vector. Up to 0.2.0 a list of numbers stayed a list."""
+    module = np if space.on_host else jnp
+
+    def of_leaf(x: Any, stored: Any) -> Any:
+        if isinstance(stored, list | tuple):
+            stored = module.stack([of_leaf(x[0], entry) for entry in stored], int(rows))
+        if np.shape(stored)[rows:] != x.shape:
+            raise stepper.foreign_state()
+        return stored
+
+    try:
+        return space.pack(space.arrays(jax.tree.map(of_leaf, space.params, tree)))
+    except (ValueError, TypeError, IndexError) as error:
+        raise stepper.foreign_state() from error
+
+
+def _restore(halves: Any, space: Space, stored: Any) -> Any:
+    def pack(tree: ArrayTree) -> Vec:
+        ranks = (np.ndim(jax.tree.leaves(x)[0]) for x in (tree, stored.grad))
+        return _pack_stored(space, tree, rows=next(ranks) > next(ranks))
+
+    try:
+        return space.arrays(halves.map_vectors(pack, stored))
+    except (ValueError, AttributeError) as error:
+        raise stepper.foreign_state() from error
+
+
+def _is_of_the_other_default(objective: Objective, stored: Any, kind: type) -> bool:
+    """Whether the state is of one proximal default, and the method is the other.
+
+    0.1.0's default for bounds and L1 was `adproxgd_accel`, so a program may store the state of
+    either and resume with the other. The method then starts afresh from x0.
+    """
+    return objective.prox is not None and {type(stored), kind} == {
+        AdProxGDAccelState,
+        OSGMLBFGSState,
+    }
+
+
+def _coupled_entries(objective: Objective, space: Space) -> Vec:
+    assert objective.prox is not None
+    ones = jax.tree.map(
+        lambda x: np.full(x.shape, 1 + 1j if x.dtype.kind == "c" else 1, x.dtype), space.params
+    )
+    chosen = objective.prox._choose(ones)
+    flags = jax.tree.map(lambda x, kept: x * (kept is not None), ones, chosen)
+    vector = space.pack(space.arrays(flags))
+    return namespace(vector).to_real(vector) > 0

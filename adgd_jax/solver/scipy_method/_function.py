@@ -1,0 +1,183 @@
+"""The caller's function: counted, checked, and differenced if it comes with no gradient."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from adgd_jax.solver.loop.iterate import Evaluation
+
+# A difference with too few digits is taken again, with a step this many times as long.
+_STEP_GROWTH = 100.0
+# The margins on the estimates of a difference's rounding and of its truncation.
+_ROUNDING_MARGIN, _TRUNCATION_MARGIN = 2, 64
+
+
+class Function:
+    """``fun`` and ``jac`` as SciPy passes them.
+
+    Attributes:
+        value_evals: The calls of ``fun`` so far.
+        grad_evals: The gradients so far.
+        dtype: That of the solve: float32 if the function has only that precision.
+        shapes: An evaluation of the right types.
+    """
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        jac: Callable[..., Any] | bool | None,
+        args: tuple[Any, ...],
+        x0: np.ndarray,
+        bounds: tuple[np.ndarray, np.ndarray] | None,
+        step: np.ndarray | None,
+    ) -> None:
+        self._fun, self._jac, self._args, self._step = fun, jac, args, step
+        self._lower, self._upper = bounds or (np.full(x0.size, -np.inf), np.full(x0.size, np.inf))
+        self.value_evals = self.grad_evals = 0
+        first = self._outputs(x0.copy())
+        self._known = {x0.tobytes(): first}
+        self.dtype: Any = np.dtype(np.float32 if self._is_single(x0, first[0]) else float)
+        self._eps = float(np.finfo(self.dtype).eps)
+        # The relative step at which a central difference's rounding and truncation are alike.
+        self._relative_step = self._eps ** (1 / 3)
+        # The scale of an entry's step where the entry is near zero: at first the size of its start,
+        # then the distance over which f changes by its own size.
+        self._typical_size = np.where(x0 == 0, 1, np.minimum(np.abs(x0), 1))
+        self._min_typical_size = self._relative_step * self._typical_size
+        zeros = np.zeros(x0.size, self.dtype)
+        self.shapes = Evaluation(self.dtype.type(0), zeros, grad_error=None if jac else zeros)
+
+    def __call__(self, asked: np.ndarray) -> Evaluation:
+        """The value and the gradient."""
+        x = self.within_bounds(asked)
+        key = x.tobytes()
+        value, grad = self._known.pop(key) if key in self._known else self._outputs(x.copy())
+        if self._jac:
+            return Evaluation(self.dtype.type(value), _vector(grad, asked))
+        self.grad_evals += 1
+        grad, errors, _ = self._derivatives(x, value).astype(self.dtype)
+        return Evaluation(self.dtype.type(value), grad, grad_error=errors)
+
+    def within_bounds(self, x: np.ndarray) -> np.ndarray:
+        """A copy of ``x`` in float64. In float32, a bound may have been rounded outwards."""
+        return (
+            x.copy() if self.dtype == float else np.clip(x.astype(float), self._lower, self._upper)
+        )
+
+    def can_locate(self, x: np.ndarray, value: float, x0: np.ndarray, hess_inv: Any) -> bool:
+        """Whether the values have digits enough to place a minimum at ``x``.
+
+        A valley is far flatter than any one entry, which only an inverse Hessian can tell.
+        """
+        if self._jac:
+            return True
+        _, errors, curvatures = self._derivatives(x, value)
+        tolerance = self._eps**0.25 * np.maximum(np.abs(x), np.where(x0 == 0, 1, np.abs(x0)))
+        free = (x > self._lower) & (x < self._upper)
+        located, unused = errors <= np.abs(curvatures) * tolerance, curvatures == 0
+        if hess_inv is not None:
+            located &= np.abs(hess_inv @ (errors * free)) <= tolerance
+        return bool(np.all(~free | located | (unused & np.any(located))))
+
+    def _outputs(self, x: np.ndarray) -> tuple[float, Any]:
+        """The value, and the caller's gradient if there is one."""
+        self.grad_evals += bool(self._jac)
+        if self._jac is True:
+            self.value_evals += 1
+            value, grad = self._fun(x, *self._args)
+            return _scalar(value), np.array(grad)
+        if callable(self._jac):
+            return self._value(x.copy()), np.array(self._jac(x, *self._args))
+        return self._value(x), None
+
+    def _is_single(self, x0: np.ndarray, first: float) -> bool:
+        """Whether the values are float32's. A round number may be so by chance, but not two."""
+        with np.errstate(over="ignore"):
+            fits = np.allclose(x0.astype(np.float32), x0, atol=0)
+        if not (fits and _fits_float32(first)):
+            return False
+        shift = 1e-3 * math.pi * np.where(x0 == 0, 1, np.abs(x0))
+        nearby = np.clip(
+            np.where(x0 + shift > self._upper, x0 - shift, x0 + shift), self._lower, self._upper
+        )
+        value = self._outputs(nearby)[0] if self._jac is True else self._value(nearby)
+        return value != first and _fits_float32(value)
+
+    def _derivatives(self, x: np.ndarray, value: float) -> np.ndarray:
+        if not np.isfinite(value):
+            return np.full((3, x.size), np.nan)
+        return np.reshape([self._derivative(x, value, i) for i in range(x.size)], (-1, 3)).T.copy()
+
+    def _value(self, x: np.ndarray) -> float:
+        self.value_evals += 1
+        return _scalar(self._fun(x, *self._args))
+
+    def _derivative(self, x: np.ndarray, value: float, i: int) -> tuple[float, float, float]:
+        """The slope of the parabola through three values, its error, and the curvature.
+
+        The points lie on both sides of x, or next to a bound both on the other side.
+        """
+        centre, lower, upper = float(x[i]), float(self._lower[i]), float(self._upper[i])
+        size = max(abs(centre), float(self._typical_size[i]))
+        h = self._relative_step * size if self._step is None else float(self._step[i])
+        h = max(h, 2 * self._eps * abs(centre))
+        below, above = centre - lower, upper - centre
+        offsets = -h, h
+        if min(below, above) < h:
+            h = min(h, max(below, above) / 2)
+            offsets = (h, 2 * h) if above > below else (-h, -2 * h)
+        points = [min(max(float(self.dtype.type(centre + d)), lower), upper) for d in offsets]
+        a, b = (point - centre for point in points)
+        if a == 0 or a == b:  # The bounds leave no room.
+            return 0.0, 0.0, 0.0
+        change_a, change_b = (self._value(_replaced(x, i, point)) - value for point in points)
+        lost_to_rounding = abs(change_a) + abs(change_b) <= self._eps**0.8 * abs(value)
+        if lost_to_rounding and self._step is None and size < max(abs(centre), 1) * _STEP_GROWTH:
+            self._typical_size[i] = _STEP_GROWTH * size
+            return self._derivative(x, value, i)
+        half_curvature = (change_b / b - change_a / a) / (b - a)
+        if not np.isfinite(half_curvature):
+            return np.nan, 0.0, 0.0
+        if half_curvature:
+            length_scale = math.sqrt(abs(value / half_curvature))
+            self._typical_size[i] = max(min(length_scale, size, 1), self._min_typical_size[i])
+        # Truncation stops the solve only where the values are exact enough to show it, near f = 0.
+        truncation = abs(half_curvature) * h * min(h / size, self._relative_step)
+        truncation_matters = truncation > self._eps**0.4 * math.sqrt(abs(value * half_curvature))
+        error = _ROUNDING_MARGIN * self._eps * abs(value) / h
+        error += truncation_matters * _TRUNCATION_MARGIN * truncation
+        return change_a / a - half_curvature * a, error, 2 * half_curvature
+
+
+def _fits_float32(value: float) -> bool:
+    return abs(value) < 1e38 and float(np.float32(value)) == value
+
+
+def _replaced(x: np.ndarray, i: int, entry: float) -> np.ndarray:
+    copy = x.copy()
+    copy[i] = entry
+    return copy
+
+
+def _scalar(value: Any) -> float:
+    if isinstance(value, numbers.Real):
+        return float(value)
+    if isinstance(value, tuple):
+        raise ValueError("fun returned a tuple. If it is (value, gradient), pass jac=True.")
+    array = np.asarray(value)
+    if array.size != 1 or array.dtype.kind not in "fiub":
+        raise ValueError(
+            f"fun must return a real scalar, got shape {array.shape} and dtype {array.dtype}. If "
+            "these are residuals, return the sum of their squares."
+        )
+    return float(array.item())
+
+
+def _vector(grad: Any, x: np.ndarray) -> np.ndarray:
+    array = np.asarray(grad, x.dtype)
+    if array.size != x.size:
+        raise ValueError(f"The gradient has shape {array.shape}, but x has shape {x.shape}.")
+    return array.flatten()

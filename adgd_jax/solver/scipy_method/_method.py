@@ -1,0 +1,292 @@
+"""SciPy's protocol for a custom method of ``scipy.optimize.minimize``."""
+
+import dataclasses
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from adgd_jax import _checks
+from adgd_jax.methods.osgm_lbfgs import _memory
+from adgd_jax.methods.osgm_lbfgs._halves import Halves
+from adgd_jax.prox._separable import Terms
+from adgd_jax.solver import result
+from adgd_jax.solver.constraints.given import is_empty
+from adgd_jax.solver.constraints.untraced import Untraced
+from adgd_jax.solver.loop import core, drivers
+from adgd_jax.solver.loop.iterate import Iterate
+from adgd_jax.solver.result import Status
+from adgd_jax.solver.scipy_method import _constrained
+from adgd_jax.solver.scipy_method._function import Function
+from adgd_jax.solver.stopping import causes
+from adgd_jax.solver.stopping.causes import Cause
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+Bounds = tuple[np.ndarray, np.ndarray]
+# The codes of L-BFGS-B, and SciPy's own for a callback that raised StopIteration.
+_SUCCESS, _LIMIT, _FAILURE, _STOPPED = 0, 1, 2, 99
+# The default of maxfun is L-BFGS-B's, but enough for this many gradients by differences.
+_DEFAULT_MAXFUN, _MIN_GRADIENTS = 15_000, 1_000
+_BY_CALLBACK = _STOPPED, "`callback` raised `StopIteration`."
+_TOO_FEW_DIGITS = (
+    "The values have too few digits for differences to locate the minimum. Give jac, or remove any "
+    "large constant from fun."
+)
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: np.ndarray,
+    args: tuple[Any, ...] = (),
+    *,
+    jac: Callable[..., Any] | bool | None = None,
+    bounds: Any = None,
+    callback: Callable[..., Any] | None = None,
+    tol: float | None = None,
+    maxiter: int | None = 15_000,
+    maxfun: int | None = None,
+    maxcor: int = 30,
+    gtol: float | None = None,
+    ftol: float | None = None,
+    eps: float | np.ndarray | None = None,
+    disp: Any = None,
+    iprint: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    constraints: Any = (),
+    **unknown_options: Any,
+) -> "OptimizeResult":
+    """`osgm_lbfgs` and the stop of `minimize`, as a ``method`` of ``scipy.optimize.minimize``.
+
+    ``fun`` is any Python function, and is never traced. The solve runs in NumPy and compiles
+    nothing. It is in float64, unless the function has only the digits of float32.
+
+    Args:
+        fun: ``fun(x, *args)``, a smooth function. It may keep or overwrite ``x``.
+        x0: The start, a vector. It is moved within the bounds.
+        args: Further arguments of ``fun`` and ``jac``.
+        jac: A function for the gradient, or ``True`` if ``fun`` returns it too. Without one, each
+            gradient takes 2n values, by central differences that stay within the bounds.
+        bounds: A pair ``(low, high)`` for each entry, with ``None`` for no bound; or a ``Bounds``.
+        callback: ``callback(x)`` or ``callback(intermediate_result)``, after each iteration. It may
+            raise ``StopIteration``.
+        tol: The default of both ``gtol`` and ``ftol``.
+        maxiter: The most iterations. A rejected trial is not one.
+        maxfun: The solve ends at the first iteration or trial after this many calls of ``fun``. By
+            default 15,000, or those of 1,000 gradients if that is more.
+        maxcor: The number of secant pairs in the L-BFGS memory.
+        gtol: Also succeed when no entry of the projected gradient is larger.
+        ftol: Also succeed when a full step lowers f by at most ``ftol``·max(|f|, 1).
+        eps: The absolute step of the differences. By default it is relative to each entry.
+        disp: Not used.
+        iprint: Not used.
+        hess: Not used.
+        hessp: Not used.
+        constraints: One or a list, as SciPy has them or each a `Constraint`. Success then means a
+            KKT point, ``ftol`` is not used, and ``gtol`` only accepts the point where it ends.
+        **unknown_options: Each gives an ``OptimizeWarning``.
+
+    Returns:
+        An ``OptimizeResult`` with the fields of L-BFGS-B's. With constraints, ``hess_inv`` gives
+        way to trust-constr's ``constr_violation`` and ``v``, the multipliers.
+
+    Examples:
+        >>> import adgd_jax
+        >>> from scipy.optimize import minimize, rosen, rosen_der
+        >>> found = minimize(rosen, [0, 0], jac=rosen_der, method=adgd_jax.scipy_method)
+        >>> print(found.success, found.x.round(6))
+        True [1. 1.]
+    """
+    from scipy.optimize import OptimizeResult, OptimizeWarning
+
+    if unknown_options:
+        message = f"Unknown solver options: {', '.join(unknown_options)}"
+        warnings.warn(message, OptimizeWarning, stacklevel=3)
+    gtol, ftol = (tol if given is None else given for given in (gtol, ftol))
+    for name, value in {"gtol": gtol, "ftol": ftol, "maxiter": maxiter, "maxfun": maxfun}.items():
+        _checks.in_range(name, value, ends="[]")
+    _checks.in_range("maxcor", maxcor, 1, ends="[)")
+
+    x0 = np.array(x0, float).ravel()
+    box = _read_bounds(bounds, x0.size)
+    x0 = x0 if box is None else np.clip(x0, *box)
+    function = Function(fun, jac, args, x0, box, _read_step(eps, x0.size))
+    if maxfun is None:
+        maxfun = max(_DEFAULT_MAXFUN, 0 if jac else _MIN_GRADIENTS * (2 * x0.size + 1))
+    limits = _Limits(function, box, _notifier(callback), gtol, ftol, maxiter, maxfun)
+    untraced = None if is_empty(constraints) else Untraced(constraints, args, x0, box)
+    real = np.float32 if untraced and untraced.is_single else function.dtype.type
+    with np.errstate(over="ignore"):
+        terms = None if box is None else Terms(real(box[0]), real(box[1]), None, None)
+    method = Halves(None, real(1), int(maxcor))
+    problem = core.Problem(real(x0), method, np.int32(np.iinfo(np.int32).max), terms=terms)
+    if untraced is not None:
+        return _with_constraints(problem, untraced, limits, x0)
+    outcome, _ = drivers.eager(problem, drivers.Oracle(function), drivers.Start(), limits)
+
+    point, end = outcome.point, limits.end
+    if end is not None and end[0] == _SUCCESS:
+        point = limits.point
+    x, hess_inv = function.within_bounds(point.params), _inverse_hessian(outcome.method)
+    if end is None or (end[0] == _LIMIT and outcome.status == Status.CONVERGED):
+        names = [] if outcome.concerned.all() else causes.names(outcome.concerned, "x")
+        words = result.describe(Status(outcome.status), Cause(outcome.cause), names)
+        end = _SUCCESS if outcome.status == Status.CONVERGED else _FAILURE, words
+        valley = hess_inv if outcome.cause == Cause.FLAT else None
+        if end[0] == _SUCCESS and not function.can_locate(x, float(point.value), x0, valley):
+            end = _FAILURE, _TOO_FEW_DIGITS
+    return OptimizeResult(
+        x=x,
+        fun=float(point.value),
+        jac=point.grad.astype(float),
+        nit=limits.iterations,
+        nfev=function.value_evals,
+        njev=function.grad_evals,
+        status=end[0],
+        success=end[0] == _SUCCESS,
+        message=end[1],
+        hess_inv=hess_inv,
+    )
+
+
+@dataclasses.dataclass
+class _Limits:
+    """SciPy's own ways to end a solve, and its callback, as a `drivers.Observer`."""
+
+    function: Function
+    box: Bounds | None
+    notify: Callable[[np.ndarray, float], Any] | None
+    gtol: float | None
+    ftol: float | None
+    maxiter: int | None
+    maxfun: int
+    iterations: int = 0
+    point: Any = None
+    end: tuple[int, str] | None = None
+
+    def __call__(self, run: core.Run, stepped: bool) -> bool:
+        before, self.point = self.point, run.point
+        moved = before is not None and before is not run.point
+        self.iterations += moved
+        # The length of the first step is a guess, so a small decrease there proves nothing.
+        full_step = moved and stepped and self.iterations > 1 and run.method.state.step_size == 1
+        self.end = self._termination(run.point, before if full_step else None)
+        if moved and self.notify is not None:
+            try:
+                self.notify(self.function.within_bounds(run.point.params), float(run.point.value))
+            except StopIteration:
+                self.end = _BY_CALLBACK
+        return self.end is not None
+
+    def _termination(self, now: Iterate, before: Iterate | None) -> tuple[int, str] | None:
+        if self.gtol is not None and now.finite and _projected_gradient(now, self.box) <= self.gtol:
+            return _SUCCESS, "Converged: the projected gradient is within gtol."
+        if self.ftol is not None and before is not None:
+            size = max(abs(before.value), abs(now.value), 1)
+            if before.value - now.value <= self.ftol * size:
+                return _SUCCESS, "Converged: the relative reduction of f is within ftol."
+        return self.limit(self.iterations)
+
+    def limit(self, iterations: int) -> tuple[int, str] | None:
+        if self.maxiter is not None and iterations >= self.maxiter:
+            return _LIMIT, "The iterations reached maxiter."
+        if self.function.value_evals >= self.maxfun:
+            return _LIMIT, "The evaluations reached maxfun."
+        return None
+
+
+def _with_constraints(
+    problem: core.Problem, untraced: Untraced, limits: _Limits, x0: np.ndarray
+) -> "OptimizeResult":
+    from scipy.optimize import OptimizeResult
+
+    function = limits.function
+    iterations = _constrained.Iterations(untraced, limits.notify, limits.limit, _BY_CALLBACK)
+    fields, success, words = _constrained.solve(
+        problem, function, untraced, iterations, limits.gtol
+    )
+    end = iterations.end or (_SUCCESS if success else _FAILURE, words)
+    point = fields["x"], fields["fun"], fields["jac"]
+    if end[0] == _SUCCESS and not _constrained.has_digits(function, *point, x0):
+        end = _FAILURE, _TOO_FEW_DIGITS
+    counts = {"nit": iterations.count, "nfev": function.value_evals, "njev": function.grad_evals}
+    return OptimizeResult(
+        fields | counts, status=end[0], success=end[0] == _SUCCESS, message=end[1]
+    )
+
+
+def _inverse_hessian(state: Any) -> Any:
+    from adgd_jax.solver.scipy_method._inverse_hessian import InverseHessian
+
+    with np.errstate(all="ignore"):
+        memory = _memory.flush(state.memory)
+    order = (memory.slot + 1 + np.arange(len(memory.coupling))) % len(memory.coupling)
+    steps, changes = (rows[order].astype(float) for rows in memory[:2])
+    used = (np.diag(memory.coupling)[order] != 0) & (np.sum(steps * changes, 1) > 0)
+    diagonal = float(state.scale or 1) * state.preconditioner.astype(float)
+    return InverseHessian(diagonal, steps[used], changes[used])
+
+
+def _read_bounds(bounds: Any, size: int) -> Bounds | None:
+    """The lower and the upper bounds; ``None`` if none is finite.
+
+    SciPy's rules differ from those of `solver.bounds.parse`: a sequence always holds pairs, even if
+    it is two by two, one pair serves for all entries, and the result is always in float64.
+    """
+    if bounds is None:
+        return None
+    try:
+        sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else zip(*bounds, strict=True)
+        lower, upper = (
+            np.broadcast_to(
+                [
+                    none if x is None else np.asarray(x, float).item()
+                    for x in np.atleast_1d(np.array(side, object))
+                ],
+                size,
+            )
+            for side, none in zip(sides, (-np.inf, np.inf), strict=True)
+        )
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"bounds must be a Bounds, or a pair (low, high) for each of the {size} entries of x0."
+        ) from error
+    for i in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)):
+        raise ValueError(f"The bounds of x[{i}] leave no value: ({lower[i]}, {upper[i]}).")
+    return (lower, upper) if np.isfinite([lower, upper]).any() else None
+
+
+def _read_step(eps: float | np.ndarray | None, size: int) -> np.ndarray | None:
+    if eps is None:
+        return None
+    if np.size(eps) not in (1, size) or not np.all(np.asarray(eps) > 0):
+        raise ValueError(f"eps must be a positive number, or one for each entry, got {eps!r}.")
+    return np.broadcast_to(eps, size)
+
+
+def _projected_gradient(now: Iterate, box: Bounds | None) -> float:
+    """The largest entry of L-BFGS-B's projected gradient."""
+    grad = now.grad if box is None else np.clip(now.grad, now.params - box[1], now.params - box[0])
+    # A difference that rounding has made zero proves nothing.
+    return float(
+        np.max(np.abs(grad) + (0 if now.grad_error is None else now.grad_error), initial=0)
+    )
+
+
+def _notifier(callback: Callable[..., Any] | None) -> Callable[[np.ndarray, float], Any] | None:
+    """``callback`` as a function of x and f. SciPy goes by the name of its parameter."""
+    from scipy.optimize import OptimizeResult
+
+    if callback is None:
+        return None
+    try:
+        names = set(inspect.signature(callback).parameters)
+    except ValueError:  # Some built-in callables have no signature.
+        names = set()
+    if names == {"intermediate_result"}:
+        return lambda x, value: callback(intermediate_result=OptimizeResult(x=x, fun=value))
+    return lambda x, _: callback(x)

@@ -1,0 +1,43 @@
+"""The verdict on a point whose slopes are within their noise."""
+
+from adgd_jax import _tree
+from adgd_jax.solver.stopping import downhill, watch
+from adgd_jax.solver.stopping.causes import Cause
+from adgd_jax.solver.stopping.directions import Finding
+from adgd_jax.solver.stopping.probes import ALLOWANCE
+from adgd_jax.solver.stopping.site import Site
+from adgd_jax.solver.stopping.state import Check, Phase, is_loud, with_phase
+
+
+def conclude(site: Site, check: Check) -> Check:
+    """The verdict at a point that is settled; or a step, if there is still a way downhill."""
+    tried, looked = check.phase == Phase.DOWNHILL, downhill.look(site, check)
+    descent = with_phase(looked, Phase.DOWNHILL)
+    return site.xp.when(tried | ~looked.downhill, lambda _: _verdict(site, check), descent)
+
+
+def _verdict(site: Site, check: Check) -> Check:
+    xp, measured, search = site.xp, check.round, check.search
+    flat = check.finding != Finding.CURVED
+    loud = is_loud(check)
+    # Any rounding will do for a loss that is zero to that rounding, and far below where it began.
+    is_zero = (site.value >= 0) & (site.value <= ALLOWANCE**2 * measured.basis.noise_decrement)
+    is_zero &= (site.value <= site.eps**0.5 * site.path.start_value) | ~site.path.gained
+    imprecise = measured.imprecise & (loud | ~is_zero)
+    # A flat direction that fades out is the tail of a slope, and not a minimum.
+    fades = search.underflowed | (search.faded & (search.open_sides > 0) & ~imprecise)
+    grown = xp.some(check.concerned & watch.grown(site.path, site.centre.params))
+    running = flat & (fades | grown) & ~(loud & imprecise)
+    # With no curvature and no wall anywhere, nothing shows that this is a minimum.
+    blank = flat & (measured.curved == 0) & xp.every(measured.free) & (search.open_sides == 3)
+    blurred = xp.where(loud, Cause.NOISE.value, Cause.PRECISION.value)
+    cause = xp.where(imprecise, blurred, xp.where(flat, Cause.FLAT.value, Cause.NONE.value))
+    phase = xp.where(running | blank | imprecise, Phase.FAILED, Phase.PASSED)
+    if site.coupled is not None:
+        slope = xp.norm(xp.where(site.coupled, xp.to_real(site.centre.slope), 0))
+        rounding = _tree.rounding(site.eps) * xp.norm(xp.where(site.coupled, site.grad, 0))
+        phase = xp.where(
+            slope <= ALLOWANCE * (measured.coupled_noise + rounding), phase, Phase.UNFINISHED
+        )
+    cause = xp.where(running, Cause.RUN_OFF.value, cause)
+    return check._replace(phase=phase, cause=cause, concerned=check.concerned & flat)
