@@ -1,21 +1,24 @@
-"""Figures of solves and sweeps. They need matplotlib, which the extra ``plot`` installs.
+"""Figures of solves, sweeps and fits. They need matplotlib, which the extra ``plot`` installs.
 
 Each function draws on the axes it is given, or on the current ones, and returns them. Further
 keywords, such as ``label`` and ``color``, go to matplotlib's ``plot``.
 """
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from adgd_jax import _checks
+from adgd_jax.fitting import errors, observations
+from adgd_jax.fitting.curve_fit import CurveFit
 from adgd_jax.solver.result import Result
 from adgd_jax.solver.sweep import SweepResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "sensitivity", "step_sizes"]
+__all__ = ["convergence", "fit", "sensitivity", "step_sizes"]
 
 _LABELS = {
     "steps": "Steps",
@@ -25,6 +28,8 @@ _LABELS = {
     "residual": "Residual",
 }
 _COSTS = ("steps", "value_evals", "grad_evals")
+# A fitted curve is drawn through this many points, and its band spans this many standard errors.
+_CURVE_POINTS, _BAND = 400, 1.96
 
 
 def convergence(
@@ -116,6 +121,66 @@ def sensitivity(
     if np.nanmin(xs) > 0 and np.nanmax(xs) >= 10 * np.nanmin(xs):
         ax.set_xscale("log")
     return _finish(ax, ys, x, _LABELS[y])
+
+
+def fit(
+    fitted: CurveFit,
+    f: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    sigma: Any = None,
+    ax: "Axes | None" = None,
+    **style: Any,
+) -> "Axes":
+    """Draws the data and the fitted curve with its 95% band, and the residuals in a panel below.
+
+    Args:
+        fitted: What `curve_fit` returned.
+        f: Its model, of one variable.
+        xdata: Its points.
+        ydata: Its data.
+        sigma: Its ``sigma``, for error bars. The residuals are then in their units.
+        ax: The axes. A second fit on the same axes shares the panel.
+        **style: For matplotlib.
+    """
+    if not (isinstance(fitted, CurveFit) and errors.is_single(fitted)):
+        raise TypeError("fitted must be what one call of curve_fit returned.")
+    shapes = np.shape(xdata), np.shape(ydata)
+    if len(shapes[0]) != 1 or shapes[0] != shapes[1] or np.iscomplexobj(ydata):
+        raise ValueError(
+            "plot.fit draws a real function of one variable, from flat data of one length; "
+            f"got shapes {shapes[0]} and {shapes[1]}."
+        )
+    x, y, spread = observations.read(xdata, ydata, sigma, True, True)
+    x, ax = np.asarray(x), _axes(ax)
+    spread = spread if spread is None or spread.ndim == 1 else np.linalg.norm(spread, axis=1)
+    grid, places = np.unique(
+        [*x, *np.linspace(x.min(), x.max(), _CURVE_POINTS)], return_inverse=True
+    )
+    curve, error = (np.broadcast_to(part, grid.shape) for part in fitted.predict(f, grid))
+
+    (line,) = ax.plot(grid, curve, **style)
+    color = line.get_color()
+    ax.fill_between(
+        grid, curve - _BAND * error, curve + _BAND * error, color=color, alpha=0.25, lw=0
+    )
+    ax.errorbar(x, y, spread, fmt=".", color=color)
+    if ax.get_legend_handles_labels()[1]:
+        ax.legend()
+
+    shared = ax.get_shared_x_axes().get_siblings(ax)
+    panel: Any = next((other for other in shared if other.get_gid() == f"residuals{id(ax)}"), None)
+    if panel is None:
+        from mpl_toolkits.axes_grid1 import make_axes_locatable
+
+        panel = make_axes_locatable(ax).append_axes("bottom", "30%", pad=0.1, sharex=ax)
+        panel.set_gid(f"residuals{id(ax)}")
+        panel.axhline(0, color="gray", linewidth=0.8)
+        ax.tick_params(labelbottom=False)
+    residuals = y - curve[places[: len(x)]]
+    panel.plot(x, residuals if spread is None else residuals / spread, ".", color=color)
+    panel.set_ylabel("Residual" if spread is None else "Residual / σ")
+    return ax
 
 
 def _axes(ax: "Axes | None") -> "Axes":
