@@ -50,7 +50,8 @@ def scipy_calls(loss: str, features: Any, labels: np.ndarray, x: np.ndarray) -> 
 
     def evaluate(matrix: Any, transpose: Any) -> tuple[float, np.ndarray]:
         total, slopes = LOSSES[loss](matrix @ x)
-        return total / len(signs) + L2 / 2 * (x @ x), transpose @ slopes / len(signs) + L2 * x
+        ridge = L2 / 2 * np.einsum("i,i", x, x)
+        return total / len(signs) + ridge, transpose @ slopes / len(signs) + L2 * x
 
     forms = signed, signed.tocsc()
     return [functools.partial(evaluate, first, second.T) for first in forms for second in forms]

@@ -54,13 +54,13 @@ def fits(options: argparse.Namespace, report: Report) -> list[Row]:
     """5,000 vmapped logistic fits, against Optimistix and optax"""
     with jax.enable_x64():
         ratios, details = many_fits.measure(20 if options.quick else 5_000)
-    note = f"the loosest tol that gives an error of {many_fits.ACCURACY:g}"
+    note = f"each peer at the loosest tol that gives an error of {many_fits.ACCURACY:g}"
     report.table("fits", "Vmapped fits", note, details, ".2e")
     return ratios
 
 
 def cheap(options: argparse.Namespace, _: Report) -> list[Row]:
-    """warm solves of very cheap objectives, against a bare optax.lbfgs loop"""
+    """warm solves of very cheap objectives under jit, against a bare optax.lbfgs loop"""
     with jax.enable_x64():
         cases = {"Rosenbrock 2": problems.rosenbrock(2)}
         if not options.quick:
@@ -78,7 +78,7 @@ def scipy(options: argparse.Namespace, _: Report) -> list[Row]:
 
 
 def suite(options: argparse.Namespace, _: Report) -> list[Row]:
-    """warm and first solves of benchmark_lbfgs's suite of 29"""
+    """warm and first solves of benchmark_lbfgs's suite of 29, under jit"""
     with jax.enable_x64():
         cases = lbfgs_suite.quick() if options.quick else lbfgs_suite.full()
         return solves.suite(benchmark_lbfgs.time_solves(cases))

@@ -32,17 +32,15 @@ BUDGET = 5_000
 
 
 def ours(method: optax.GradientTransformation, *, timed: bool = True) -> Solver:
-    """``adgd_jax.minimize`` with ``method``. If not ``timed``, it compiles as in `_compiling`."""
+    """``jit(minimize)`` with ``method``. If not ``timed``, it compiles as in `_compiling`."""
 
     def prepare(fun: Objective, tick: Tick) -> Solve:
         fun = _reporting(fun, tick)
 
         def solve(x0: ArrayTree, args: tuple[Any, ...], tol: float) -> Any:
-            if not timed:
-                return _compiling.call(_minimize, Problem(fun, x0, args), BUDGET, method, tol)
-            return _minimize(fun, BUDGET, method, x0, args, tol)
+            return _compiling.call(_minimize, Problem(fun, x0, args), BUDGET, method, tol)
 
-        return solve
+        return jax.jit(functools.partial(_minimize, fun, BUDGET, method)) if timed else solve
 
     return prepare
 

@@ -10,6 +10,7 @@ from experiments import benchmark_lbfgs
 from experiments.benchmarks import lbfgs_solvers
 
 
+@pytest.mark.slow
 def test_a_quick_run_reports_the_ratio_of_the_calls_it_lists(tmp_path, capsys):
     flags = ["--quick", "--calls", "--peers-only", "--match", "quadratic"]
     benchmark_lbfgs.main([*flags, "--output", str(tmp_path)])

@@ -8,6 +8,8 @@ import pytest
 from experiments import benchmark_osgm, benchmark_prox, benchmark_sparse, benchmark_speed
 from experiments.benchmarks.speed import many_fits, overheads
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def tables(tmp_path):
@@ -21,15 +23,14 @@ def tables(tmp_path):
     return run
 
 
-def test_the_speed_benchmarks_sweep_compiles_once(tables, capsys, monkeypatch):
+def test_the_speed_benchmark_gives_a_row_for_each_measure(tables, monkeypatch):
     monkeypatch.setattr(overheads, "STEPS", 10)
     assert len(tables(benchmark_speed, "--update", "--steps", "--sweep")["speed"]) == 5
-    assert "compiled 1 time(s)" in capsys.readouterr().out
 
 
 def test_the_solvers_of_many_fits_are_timed_at_the_same_accuracy(tables):
     rows = tables(benchmark_speed, "--fits")["fits"]
-    assert len(rows) == 4
+    assert len(rows) == 3
     assert all(float(row["worst error"]) <= many_fits.ACCURACY for row in rows)
 
 

@@ -23,11 +23,13 @@ def one_device(monkeypatch):
 
 # The counts are those of the PyTorch networks that the paper trained.
 @pytest.mark.parametrize(("model", "count"), [("resnet18", 11_173_962), ("densenet121", 6_956_298)])
+@pytest.mark.slow
 def test_a_large_model_has_its_size(one_device, tmp_path, model, count):
     assert Trainer(model, data.generated(2), 2, tmp_path, np.inf).parameter_count == count
 
 
 @pytest.mark.parametrize(("model", "name"), [("resnet18", "adsgd-1-0.02"), ("densenet121", "sgd")])
+@pytest.mark.slow
 def test_a_large_model_takes_real_steps(one_device, tmp_path, monkeypatch, model, name):
     shallow = functools.partial(models.densenet121, depths=(2, 2, 2, 2))  # Much quicker to compile.
     monkeypatch.setitem(models.MODELS, "densenet121", shallow)
@@ -56,6 +58,7 @@ def test_the_small_network_is_made_of_strided_convolutions():
     np.testing.assert_allclose(block(x), np.maximum(expected, 0), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_as_if_unbroken(tmp_path):
     trainer = Trainer("small", data.generated(32), 8, tmp_path, interval=0)
     run = ("adsgd-cosine", CONTENDERS["adsgd-cosine"], 0, 3)
@@ -76,6 +79,7 @@ def test_a_killed_run_resumes_as_if_unbroken(tmp_path):
     assert trainer.run(*run, kill) == unbroken
 
 
+@pytest.mark.slow
 def test_four_devices_take_the_steps_of_one_on_a_batch_that_they_do_not_divide(tmp_path, request):
     images, contender = data.generated(10), CONTENDERS["sgd"]
 
@@ -112,6 +116,7 @@ def test_a_sweep_goes_on_until_the_best_rate_is_inside_it(peak):
     assert {peak / 2, peak, peak * 2} <= set(scores)
 
 
+@pytest.mark.slow
 def test_the_recommended_setting_is_within_a_point_of_swept_sgd_on_digits(one_device, tmp_path):
     names = ["adsgd-cosine", "sgd-swept", "sgd-cosine"]
     cifar.main(["--model", "mlp", "--output", str(tmp_path), "--optimizers", *names])

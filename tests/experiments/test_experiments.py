@@ -24,6 +24,8 @@ from experiments.harness import _race
 from experiments.harness._optimal_diagonal import optimal_diagonal
 from experiments.harness._style import STYLES
 
+pytestmark = pytest.mark.slow
+
 
 class Output:
     """What an experiment wrote."""

@@ -41,6 +41,7 @@ def test_the_derivatives_of_the_network_are_those_of_jax():
 
 
 @pytest.mark.parametrize("name", ["ssbroyden", "scipy", "adam_lbfgs"])
+@pytest.mark.slow
 def test_the_calls_that_are_reported_were_made(name):
     class Counted:
         calls = 0
@@ -59,6 +60,7 @@ def test_the_calls_that_are_reported_were_made(name):
     assert 30 <= records[-1].calls == equation.calls - for_records
 
 
+@pytest.mark.slow
 def test_a_quick_run_reports_the_ratio_of_the_losses_it_lists(tmp_path):
     pinn.main(["--quick", "--solver", "scipy_bfgs", "--output", str(tmp_path)])
     losses, (seed,) = (
@@ -70,6 +72,7 @@ def test_a_quick_run_reports_the_ratio_of_the_losses_it_lists(tmp_path):
     assert (tmp_path / "pinn-quick" / "pinn_error.png").exists()
 
 
+@pytest.mark.slow
 def test_a_quick_timing_of_a_step(tmp_path, capsys):
     pinn.main(["--quick", "--step-cost", "--output", str(tmp_path)])
     assert "copy, ms" in capsys.readouterr().out

@@ -2,9 +2,10 @@
 
 import pytest
 
-from experiments.benchmarks.reliability import runs
+from experiments.benchmarks.reliability import runs, tables
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "dtype", "bounds"),
     [
@@ -15,7 +16,8 @@ from experiments.benchmarks.reliability import runs
     ],
 )
 def test_no_success_is_false_and_few_fits_fail(family, dtype, bounds):
-    found = runs.run(family, dtype, seeds=16, bounds=bounds, cache=None)
-    assert len(found.instances) == 96
-    assert not found.false_success.any()
-    assert found.failure.sum() <= 1
+    found = runs.run(family, dtype, range(16), bounds=bounds)
+    verdicts = [run.verdict for run in found]
+    assert len(verdicts) == 96
+    assert "false success" not in verdicts, tables.listing(found)
+    assert verdicts.count("failure") <= 1, tables.listing(found)

@@ -39,6 +39,7 @@ def test_every_exported_method_takes_part(problem):
     assert exported - entered == {adgd_jax.scale_by_adgd}
 
 
+@pytest.mark.slow
 def test_no_method_beats_the_bound(tmp_path):
     worst_case.main(["--calls", "40", "--condition", "50", "--output", str(tmp_path)])
     with (tmp_path / "worst_case" / "convergence.csv").open(encoding="utf-8") as file:

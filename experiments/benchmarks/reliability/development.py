@@ -161,7 +161,7 @@ FAMILIES = (
     Family("negative_binomial", _negative_binomial, _draw_negative_binomial),
     Family("tobit", _tobit, _draw_tobit),
     Family("weibull", _weibull, _draw_weibull),
-    Family("normal_mixture", _normal_mixture, _draw_normal_mixture),
-    Family("two_exponentials", _two_exponentials, _draw_two_exponentials),
+    Family("normal_mixture", _normal_mixture, _draw_normal_mixture, merges=True),
+    Family("two_exponentials", _two_exponentials, _draw_two_exponentials, merges=True),
     Family("dose_response", _dose_response, _draw_dose_response),
 )

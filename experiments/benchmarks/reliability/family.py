@@ -14,19 +14,25 @@ class Draw(NamedTuple):
         generating: The parameters that the data were drawn from.
         poor_start: Where someone would start who had not looked at the data.
         data: The loss's arguments after the parameters. Their shapes are the same in every draw.
+        good_start: A start near the answer. By default, ``generating`` with errors up to 30%.
     """
 
     generating: np.ndarray
     poor_start: np.ndarray
     data: tuple[np.ndarray, ...]
+    good_start: np.ndarray | None = None
 
 
 class Family(NamedTuple):
-    """A loss ``loss(params, *data)`` of a vector, and a way to draw its data."""
+    """A loss ``loss(params, *data)`` of a vector, and a way to draw its data.
+
+    It ``merges`` if two components of its model can coincide, which makes a flat valley.
+    """
 
     name: str
     loss: Callable[..., jax.Array]
     draw: Callable[[np.random.Generator], Draw]
+    merges: bool = False
 
 
 def design(rng: np.random.Generator, rows: int, columns: int) -> np.ndarray:

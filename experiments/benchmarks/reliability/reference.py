@@ -1,32 +1,58 @@
-"""True minimisers, from SciPy and Newton's method in float64 and natural units."""
+"""True minimisers, from Newton's method with the exact Hessian, in float64 and natural units."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import scipy.optimize
 
-from experiments.benchmarks.reliability.family import Family
 from experiments.harness import _compiling
 
-Data = tuple[np.ndarray, ...]
+Loss = Callable[..., jax.Array]
 
-_NEWTON_STEPS = 30
+_NEWTON_STEPS, _HALVINGS = 100, 40
 # Newton's method has converged once its relative step is this short: the next is rounding.
 _LAST_STEP = 1e-9
-# The most that the Hessian's condition number may be, after scaling its diagonal to 1: for a fit
-# to be posed at all, in float32 too, and for any point to count as a strict minimum.
-_POSED, _STRICT = 1e6, 1e11
+# With a unit diagonal, a Hessian's eigenvalue below this is lost in the rounding of float64.
+_SINGULAR = 1e-13
 # A parameter is on a plateau if doubling it changes the loss by less than this fraction.
 _LEVEL = 1e-10
-# A parameter this near a bound, relative to it, rests on it: bounds are rounded to float32.
-_RESTING = 1e-6
+
+
+class Fit(NamedTuple):
+    """To minimise ``loss(x, *data)`` between the bounds."""
+
+    loss: Loss
+    data: tuple[np.ndarray, ...]
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+class Point(NamedTuple):
+    """A point with the loss and its derivatives there."""
+
+    x: np.ndarray
+    value: np.ndarray
+    grad: np.ndarray
+    hessian: np.ndarray
+
+    @property
+    def length(self) -> float:
+        """The norm of x that the Hessian defines."""
+        return np.sqrt(abs(self.x @ self.hessian @ self.x))
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """Each parameter's size, or if larger, the size at which it would count as much as x."""
+        curvature = abs(np.diag(self.hessian))
+        return np.maximum(
+            abs(self.x), self.length / np.sqrt(np.where(curvature, curvature, np.inf))
+        )
 
 
 @functools.cache
-def _compiled(loss: Callable[..., jax.Array]) -> Callable[..., Any]:
+def _compiled(loss: Loss) -> tuple[Callable[..., Any], Callable[..., Any]]:
     def expand(x: jax.Array, *data: jax.Array) -> Any:
         (_, hessian), (value, grad) = jax.jacfwd(twice, has_aux=True)(x, *data)
         return value, grad, hessian
@@ -34,70 +60,94 @@ def _compiled(loss: Callable[..., jax.Array]) -> Callable[..., Any]:
     def twice(x: jax.Array, *data: jax.Array) -> Any:
         return (jax.value_and_grad(loss)(x, *data),) * 2
 
-    return jax.jit(expand, compiler_options=_compiling.unoptimised())
+    return jax.jit(loss, compiler_options=_compiling.unoptimised()), jax.jit(expand)
 
 
-def derivatives(family: Family, x: np.ndarray, data: Data) -> list[np.ndarray]:
-    """The value, the gradient and the Hessian."""
+def value(fit: Fit, x: np.ndarray) -> float:
+    """The loss at x."""
     with jax.enable_x64():
-        return [np.asarray(part) for part in _compiled(family.loss)(x, *data)]
+        return float(_compiled(fit.loss)[0](x, *fit.data))
 
 
-@np.errstate(all="ignore")
-def polish(
-    family: Family,
-    x: np.ndarray,
-    data: Data,
-    lower: np.ndarray,
-    upper: np.ndarray,
-    condition: float = _STRICT,
-) -> np.ndarray | None:
-    """The strict local minimiser that Newton's method on the free set reaches from x, if any.
+def expand(fit: Fit, x: np.ndarray) -> Point | None:
+    """The loss and its derivatives at x, if they are finite."""
+    with jax.enable_x64():
+        point = Point(x, *map(np.asarray, _compiled(fit.loss)[1](x, *fit.data)))
+    return point if all(np.isfinite(part).all() for part in point) else None
 
-    There is none from a plateau, a saddle or a run-off, where the Hessian is not positive definite
-    or the steps do not shrink.
+
+def free_set(fit: Fit, x: np.ndarray, grad: np.ndarray) -> np.ndarray:
+    """Which parameters no bound holds."""
+    return ~(((x <= fit.lower) & (grad > 0)) | ((x >= fit.upper) & (grad < 0)))
+
+
+def spectrum(point: Point, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues of the free block scaled to a unit diagonal, and their directions."""
+    block = point.hessian[np.ix_(free, free)]
+    scale = np.maximum(abs(np.diag(block)), np.finfo(float).tiny) ** -0.5
+    values, vectors = np.linalg.eigh(np.clip(scale[:, None] * block * scale, -1e100, 1e100))
+    return values, scale[:, None] * vectors
+
+
+def is_level(point: Point, free: np.ndarray) -> bool:
+    """Whether a free parameter lies on a plateau."""
+    rise = np.diag(point.hessian) * np.maximum(point.x**2, 1)
+    return bool(np.any(rise[free] <= _LEVEL * abs(point.value)))
+
+
+def newton_point(fit: Fit, point: Point, least: float = _SINGULAR) -> np.ndarray:
+    """The minimiser of the quadratic model between the bounds, by the active-set method.
+
+    An eigenvalue counts with its absolute value, and as at least ``least``.
     """
-    x = np.clip(x, lower, upper)
-    for _ in range(_NEWTON_STEPS):
-        value, grad, hessian = derivatives(family, x, data)
-        if not all(np.isfinite(part).all() for part in (x, value, grad, hessian)):
-            return None
-        downhill = np.where(grad > 0, lower, upper)
-        free = ~np.isclose(x, downhill, rtol=_RESTING, atol=0) | (grad == 0)
-        x = np.where(free, x, downhill)
-        if not free.any():
-            return x
-        hessian = hessian[np.ix_(free, free)]
-        if np.any(np.diag(hessian) * np.maximum(x[free] ** 2, 1) <= _LEVEL * abs(value)):
-            return None
-        scale = np.diag(hessian) ** -0.5
-        scaled = scale[:, None] * hessian * scale
-        eigenvalues = np.linalg.eigvalsh(scaled)
-        if eigenvalues[0] * condition <= eigenvalues[-1]:
-            return None
+    x, free = point.x, free_set(fit, point.x, point.grad)
+    for _ in range(4 * len(x)):
+        values, directions = spectrum(point, free)
+        slope = point.grad + point.hessian @ (x - point.x)
         step = np.zeros_like(x)
-        step[free] = -scale * np.linalg.solve(scaled, scale * grad[free])
-        x = np.clip(x + step, lower, upper)
-        if np.linalg.norm(step) <= _LAST_STEP * np.linalg.norm(x):
-            return x
-    return None
+        step[free] = -directions @ (slope[free] @ directions / np.maximum(abs(values), least))
+        edge = np.where(step > 0, fit.upper, fit.lower)
+        room = np.divide(edge - x, step, out=np.full_like(x, np.inf), where=step != 0)
+        if room.min() < 1:
+            first = np.argmin(room)
+            x = np.clip(x + room[first] * step, fit.lower, fit.upper)
+            x[first], free[first] = edge[first], False
+            continue
+        x = np.clip(x + step, fit.lower, fit.upper)
+        released = ~free & free_set(fit, x, point.grad + point.hessian @ (x - point.x))
+        if not released.any():
+            break
+        free[np.argmax(released)] = True
+    return x
+
+
+def nearest(fit: Fit, point: Point) -> np.ndarray:
+    """The point between the bounds that is nearest to a free minimiser, in its Hessian's norm."""
+    x = np.clip(point.x, fit.lower, fit.upper)
+    return newton_point(fit, point._replace(x=x, grad=point.hessian @ (x - point.x)))
 
 
 @np.errstate(all="ignore")
-def solve(
-    family: Family, guess: np.ndarray, data: Data, lower: np.ndarray, upper: np.ndarray
-) -> np.ndarray | None:
-    """A well-determined minimiser near ``guess``, or None if the fit has none."""
-    guess = np.clip(guess, lower, upper)
-    # SciPy works in units that give the Hessian a diagonal of 1.
-    unit = np.abs(np.diag(derivatives(family, guess, data)[2])) ** -0.5
-    if not np.isfinite(unit).all():
-        return None
+def solve(fit: Fit, x: np.ndarray) -> Point | None:
+    """The strict local minimiser that damped Newton steps reach from x.
 
-    def oracle(z: np.ndarray) -> tuple[float, np.ndarray]:
-        value, grad, _ = derivatives(family, z * unit, data)
-        return float(value), grad * unit
-
-    bounds = scipy.optimize.Bounds(lower / unit, upper / unit)
-    found = scipy.optimize.minimize(oracle, guess / unit, jac=True, bounds=bounds, tol=1e-10)
-    return polish(family, found.x * unit, data, lower, upper, _POSED)
+    There is none on a plateau, in a flat valley, or where the parameters run off.
+    """
+    x = np.clip(x, fit.lower, fit.upper)
+    for _ in range(_NEWTON_STEPS):
+        if (point := expand(fit, x)) is None:
+            return None
+        x = newton_point(fit, point)
+        if np.all(abs(x - point.x) <= _LAST_STEP * point.sizes):
+            free = free_set(fit, point.x, point.grad)
+            is_strict = np.all(spectrum(point, free)[0] > _SINGULAR) and not is_level(point, free)
+            return expand(fit, x) if is_strict else None
+        # The last steps change the loss by less than its rounding.
+        ceiling = point.value + _LEVEL * abs(point.value) + (_LAST_STEP * point.length) ** 2
+        for _ in range(_HALVINGS):
+            if value(fit, x) <= ceiling:
+                break
+            x = (x + point.x) / 2
+        else:
+            return None
+    return None

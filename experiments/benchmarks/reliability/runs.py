@@ -1,182 +1,156 @@
-"""Runs a solver on a family, and judges each answer.
+"""Runs a solver on a family, and judges each answer by the rule of `accuracy`."""
 
-To look into single instances::
-
-    found = run("poisson", "float32", seeds=10)
-    index = np.flatnonzero(found.false_success | found.failure)[0]
-    found.instances[index], found.params[index], found.error[index]
-    print(found.replay(index, history=True))
-"""
-
-import dataclasses
 import inspect
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-import adgd_jax
 from adgd_jax import Status
-from experiments.benchmarks.reliability import development, held_out, instances, reference, solvers
+from experiments.benchmarks.reliability import (
+    accuracy,
+    development,
+    hard,
+    held_out,
+    instances,
+    solvers,
+)
 from experiments.benchmarks.reliability.family import Family
-from experiments.benchmarks.reliability.instances import Instance
+from experiments.benchmarks.reliability.instances import Instance, Problem
 from experiments.harness._cache import Arrays, cached
 
-FAMILIES = {family.name: family for family in development.FAMILIES + held_out.FAMILIES}
-#: The largest relative error of a true success.
-ACCURACY = {"float64": 1e-5, "float32": 2e-2}
-CACHE = Path("results/benchmark_reliability/cache")
+GROUPS = {
+    "development": development.FAMILIES,
+    "held-out": held_out.FAMILIES,
+    "ill-conditioned": hard.ILL_CONDITIONED,
+    "large": hard.LARGE,
+    "exact": hard.EXACT,
+}
+FAMILIES = {family.name: family for group in GROUPS.values() for family in group}
 
 # Two errors are the same accuracy within this factor, and any below a few roundings are.
 _SAME_ACCURACY, _ROUNDINGS = 2, 4
-# The length of the history in which an explicit tolerance is looked for.
-_HISTORY = 2_000
 
 
-@dataclasses.dataclass(frozen=True)
-class Runs:
-    """A solver's runs on one family in one dtype. Arrays have a row for each instance.
+class Run(NamedTuple):
+    """One solve.
 
     Attributes:
-        params: The returned points, in natural units.
-        status: Their `Status`.
-        evals: The evaluations of the loss.
-        minimiser: The instance's solution, or for a success near another strict local minimum,
-            such as one with switched labels, that minimum.
-        error: ‖params − minimiser‖ / ‖minimiser‖.
+        verdict: For a success ``"right"``, ``"other minimum"``, ``"flat valley"`` or ``"false
+            success"``. Else ``"failure"``, or ``"no minimum"`` if the fit has no strict one.
+        excess: Its error over what the dtype explains; NaN if there is no minimiser to go by.
+        extra: See `extra_evaluations`; NaN where it was not measured.
     """
 
-    family: Family
-    dtype: str
     solver: str
-    bounded: bool
-    instances: list[Instance]
-    params: np.ndarray
-    status: np.ndarray
-    evals: np.ndarray
-    minimiser: np.ndarray
-    error: np.ndarray
+    family: str
+    dtype: str
+    decades: int
+    seed: int
+    start: str
+    bounds: str
+    status: str
+    cause: str
+    evals: int
+    verdict: str
+    excess: float
+    extra: float
 
-    @property
-    def failure(self) -> np.ndarray:
-        """Where no success was claimed, however good the point."""
-        return self.status != Status.CONVERGED
 
-    @property
-    def accurate(self) -> np.ndarray:
-        """Where the point is right, whatever was claimed."""
-        return self.error <= ACCURACY[self.dtype]
-
-    @property
-    def false_success(self) -> np.ndarray:
-        """Where success was claimed far from any strict minimum."""
-        return ~self.failure & ~self.accurate
-
-    @property
-    def other_minimum(self) -> np.ndarray:
-        """Where a true success is at another minimum than the reference's."""
-        return np.any(self.minimiser != [case.solution for case in self.instances], axis=1)
-
-    def replay(self, index: int, tol: float | None = None, **options: Any) -> adgd_jax.Result:
-        """`minimize`'s whole result on one instance, in the instance's units."""
-        solve = solvers.ours(self.family, self.solver, self.bounded, **options)
-        with jax.enable_x64(self.dtype == "float64"):
-            return solve(*self.instances[index].inputs(self.dtype), tol=tol)
+def rebuild(
+    family: str, dtype: str, decades: int, seed: int, start: str, bounds: str = "none"
+) -> Problem:
+    """One instance as ``(fun, x0, args, bounds, truth)``. For float64, enable JAX's x64."""
+    (case,) = instances.draw(
+        FAMILIES[family], dtype, [seed], decades=[decades], starts=[start], bounds=bounds
+    )
+    return case.problem()
 
 
 def run(
     name: str,
-    dtype: str = "float64",
+    dtype: str,
+    seeds: Sequence[int],
     *,
     solver: str = "default",
-    seeds: int = 10,
+    driver: str = "eager",
+    decades: Sequence[int] = instances.DECADES,
     bounds: str = "none",
-    cache: Path | None = CACHE,
-) -> Runs:
-    """Solves and judges the six instances of each seed.
+    extra: bool = False,
+    cache: Path | None = None,
+) -> list[Run]:
+    """Solves and judges each seed's instances: two starts in each spread of units.
 
     Args:
         name: A key of `FAMILIES`.
-        dtype: A key of `ACCURACY`.
+        dtype: ``"float32"`` or ``"float64"``.
+        seeds: The seeds.
         solver: ``"default"``, the name of a factory of `adgd_jax`, or a key of `solvers.PEERS`.
-        seeds: How many seeds, from 0.
-        bounds: ``"none"``, ``"inactive"`` or ``"active"``.
+        driver: One of `solvers.DRIVERS`.
+        decades: The spreads of the units.
+        bounds: One of `instances.BOUNDS`.
+        extra: Whether to measure `extra_evaluations`, which takes a second solve.
         cache: Where the true answers and the peers' runs are kept, if anywhere.
     """
-    family, bounded = FAMILIES[name], bounds != "none"
-    cases = instances.draw(family, seeds, bounds, cache)
+    family, is_peer = FAMILIES[name], solver in solvers.PEERS
+    cases = instances.draw(family, dtype, seeds, decades=decades, bounds=bounds, cache=cache)
 
-    def solve_ours(*inputs: np.ndarray) -> solvers.Answer:
-        result = solvers.ours(family, solver, bounded)(*inputs, tol=None)
-        return solvers.Answer(result.params, result.status, solvers.evaluations(result))
+    def solve() -> Arrays:
+        problems = [case.problem() for case in cases]
+        if is_peer:
+            return solvers.PEERS[solver](problems)._asdict()
+        return solvers.ours(problems, solver, driver)._asdict()
 
-    def compute() -> Arrays:
-        solve = solvers.PEERS[solver](family) if solver in solvers.PEERS else solve_ours
-        with jax.enable_x64(dtype == "float64"):
-            answers = [solve(*case.inputs(dtype)) for case in cases]
-        params, status, evals = map(np.array, zip(*answers, strict=True))
-        params = params * [case.unit for case in cases]
-        minimiser = np.array(
-            [
-                judge(family, case, x, ACCURACY[dtype]) if s == Status.CONVERGED else case.solution
-                for case, x, s in zip(cases, params, status, strict=True)
-            ]
-        )
-        return {"params": params, "status": status, "evals": evals, "minimiser": minimiser}
+    def record(case: Instance, params: np.ndarray, status: int, evals: int, code: int) -> Run:
+        x, cause, added = params * case.unit, solvers.cause_name(int(code)), np.nan
+        verdict, excess = judge(family, case, x, status == Status.CONVERGED, cause)
+        if extra and not is_peer and verdict == "right":
+            added = extra_evaluations(case, solver, x, evals)
+        labels = solver, name, dtype, case.decades, case.seed, case.start, bounds
+        return Run(*labels, Status(status).name, cause, int(evals), verdict, excess, added)
 
-    key = instances.fingerprint(family), inspect.getsource(solvers), solver, dtype, seeds, bounds
-    arrays = cached(cache if solver in solvers.PEERS else None, key, compute)
-    error = relative_error(arrays["params"], arrays["minimiser"])
-    return Runs(family, dtype, solver, bounded, cases, **arrays, error=error)
+    key = instances.fingerprint(family), inspect.getsource(solvers), solver, dtype, bounds
+    with jax.enable_x64(dtype == "float64"):
+        answers = cached(cache if is_peer else None, (key, list(seeds), list(decades)), solve)
+        return [record(*row) for row in zip(cases, *answers.values(), strict=True)]
 
 
-@np.errstate(all="ignore")
-def relative_error(x: np.ndarray, minimiser: np.ndarray) -> np.ndarray:
-    """In the 2-norm, along the last axis."""
-    return np.linalg.norm(x - minimiser, axis=-1) / np.linalg.norm(minimiser, axis=-1)
+def judge(
+    family: Family, case: Instance, x: np.ndarray, success: bool, cause: str = ""
+) -> tuple[str, float]:
+    """The verdict and the excess of `Run` for the point x, in natural units."""
+    excess = np.nan if case.answer is None else accuracy.excess(case.fit, case.answer, x)
+    if not success:
+        return "no minimum" if case.answer is None else "failure", excess
+    if excess <= 1:
+        return "right", excess
+    if other := accuracy.other_minimum(case.fit, x, case.dtype):
+        return "other minimum", accuracy.excess(case.fit, other, x)
+    if family.merges and cause == "FLAT" and accuracy.in_flat_valley(case.fit, x, case.dtype):
+        return "flat valley", np.nan
+    return "false success", excess
 
 
-def judge(family: Family, case: Instance, x: np.ndarray, accuracy: float) -> np.ndarray:
-    """The strict minimiser that x is within ``accuracy`` of, or else the instance's solution."""
-    if not relative_error(x, case.solution) <= accuracy:
-        other = reference.polish(family, x, case.data, case.lower, case.upper)
-        if other is not None and relative_error(x, other) <= accuracy:
-            return other
-    return case.solution
+def extra_evaluations(case: Instance, method: str, x: np.ndarray, evals: int) -> float:
+    """The ``evals`` that reached x, over those of the loosest ``tol`` as accurate, less 1.
 
-
-def extra_evaluations(runs: Runs) -> np.ndarray:
-    """The default stop's evaluations over those of the loosest ``tol`` as accurate, less 1.
-
-    The ``tol`` is chosen for each instance, with hindsight. It is NaN where the default gave no
-    true success, or no ``tol`` gives one as accurate.
+    The ``tol`` is chosen for each instance, with hindsight. It is NaN if none is as accurate.
     """
-    extra = np.full(len(runs.instances), np.nan)
-    for index in np.flatnonzero(~runs.failure & runs.accurate):
-        extra[index] = runs.evals[index] / _evaluations_with_tol(runs, int(index)) - 1
-    return extra
+    assert case.answer is not None
+    answer, lowest = case.answer.x, np.inf
+    rounding = _ROUNDINGS * np.finfo(case.dtype).eps * np.linalg.norm(answer)
+    goal = _SAME_ACCURACY * max(np.linalg.norm(x - answer), rounding)
 
+    def could_stop(now: Any) -> bool:
+        """Only a residual lower than all before it can be where a tolerance stops the run."""
+        nonlocal lowest
+        is_lowest, lowest = float(now.residual) < lowest, min(lowest, float(now.residual))
+        error = np.linalg.norm(np.asarray(now.params) * case.unit - answer)
+        return is_lowest and bool(error <= goal)
 
-def _evaluations_with_tol(runs: Runs, index: int) -> float:
-    target = _SAME_ACCURACY * max(runs.error[index], _ROUNDINGS * np.finfo(runs.dtype).eps)
-
-    def solve(tol: float) -> tuple[adgd_jax.Result, bool]:
-        result = runs.replay(index, float(tol), history=True, max_steps=_HISTORY)
-        x = np.asarray(result.params) * runs.instances[index].unit
-        return result, bool(relative_error(x, runs.minimiser[index]) <= target)
-
-    # Only a residual lower than all before it can be where a tolerance stops the run.
-    history: Any = solve(0.0)[0].history
-    residuals = np.asarray(history.residual)
-    tols = np.unique(np.fmin.accumulate(residuals))
-    tols = tols[np.isfinite(tols)]
-    fewest, tight, loose = np.nan, 0, len(tols)
-    while tight < loose:
-        middle = (tight + loose) // 2
-        result, accurate = solve(tols[middle])
-        if accurate:
-            fewest, tight = solvers.evaluations(result), middle + 1
-        else:
-            loose = middle
-    return fewest
+    result = solvers.minimize(method, *case.problem()[:4], tol=0.0, callback=could_stop)
+    if int(result.status) not in (Status.STOPPED, Status.CONVERGED):
+        return np.nan
+    return evals / max(int(result.value_evals), int(result.grad_evals)) - 1

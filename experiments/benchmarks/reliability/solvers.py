@@ -1,10 +1,6 @@
-"""The solvers. Each compiles once for a family and a dtype, and then takes any instance of it.
+"""The solvers, each compiled as its users get it. They take problems that share a loss."""
 
-Instances run in turn and not under ``vmap``, where all would wait for the slowest.
-"""
-
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,90 +10,92 @@ import scipy.optimize
 
 import adgd_jax
 from adgd_jax import Status
-from experiments.benchmarks.reliability.family import Family
-from experiments.harness import _compiling
+from experiments.benchmarks.reliability.instances import Problem
 
 SCIPY, OPTIMISTIX = "SciPy L-BFGS-B", "Optimistix BFGS"
+#: Plain calls; calls of ``jit(minimize)``; or one call of ``jit(vmap(minimize))`` for all.
+DRIVERS = ("eager", "jit", "vmap")
 
 
-class Answer(NamedTuple):
-    """Where a solver stopped, in its own units. Any failure of a peer is called `STALLED`."""
+class Answers(NamedTuple):
+    """Where a solver stopped, with a row for each problem. A peer's failure is `STALLED`."""
 
-    params: Any
-    status: Any
-    evals: Any
-
-
-def in_units(family: Family) -> Callable[..., jax.Array]:
-    """The loss ``fun(params, unit, *data)`` that a solver sees."""
-    return lambda params, unit, *data: family.loss(params * unit, *data)
+    params: np.ndarray
+    status: np.ndarray
+    evals: np.ndarray
+    cause: np.ndarray
 
 
-def _jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.jit(function, compiler_options=_compiling.unoptimised())
+def cause_name(code: int) -> str:
+    """The name of a ``Cause``, and none for a solver that gives none."""
+    return "" if code < 0 else adgd_jax.Cause(code).name
 
 
-@functools.lru_cache(maxsize=4)
-def ours(family: Family, method: str, bounded: bool, **options: Any) -> Callable[..., Any]:
-    """``solve(*instance.inputs(dtype), tol=None)``, which gives `minimize`'s result.
-
-    Args:
-        family: The family.
-        method: The name of a factory of `adgd_jax`, or ``"default"``.
-        bounded: Whether to use the bounds.
-        **options: For `minimize`.
-    """
-    fun = in_units(family)
-
-    def solve(x0: Any, lower: Any, upper: Any, *args: Any, tol: Any = None) -> adgd_jax.Result:
-        box: dict[str, Any] = {"prox": adgd_jax.prox.box(lower, upper)} if bounded else {}
-        chosen = None if method == "default" else getattr(adgd_jax, method)(**box)
-        return adgd_jax.minimize(fun, x0, chosen, args=args, tol=tol, **box, **options)
-
-    return _jit(solve)
+def minimize(method: str, fun: Any, x0: Any, args: Any, bounds: Any, **options: Any) -> Any:
+    """`adgd_jax.minimize` with ``"default"`` or the name of a factory as its method."""
+    if method == "default":
+        return adgd_jax.minimize(fun, x0, args=args, bounds=bounds, **options)
+    box: dict[str, Any] = {} if bounds is None else {"prox": adgd_jax.prox.box(*bounds)}
+    return adgd_jax.minimize(fun, x0, getattr(adgd_jax, method)(**box), args=args, **box, **options)
 
 
-def evaluations(result: adgd_jax.Result) -> int:
-    """The points at which the loss was evaluated, with or without its gradient."""
-    return max(int(result.value_evals), int(result.grad_evals))
+def ours(problems: Sequence[Problem], method: str, driver: str, **options: Any) -> Answers:
+    """The answers of `minimize`. An evaluation is a point, with or without the gradient."""
+
+    def solve(x0: Any, args: Any, bounds: Any) -> tuple[Any, ...]:
+        result = minimize(method, problems[0].fun, x0, args, bounds, **options)
+        counts = result.value_evals, result.grad_evals
+        return result.params, result.status, counts, result.cause
+
+    inputs = [(problem.x0, problem.args, problem.bounds) for problem in problems]
+    if driver == "vmap":
+        outputs = jax.device_get(jax.jit(jax.vmap(solve))(*_stack(inputs)))
+    else:
+        call: Callable[..., Any] = jax.jit(solve) if driver == "jit" else solve
+        outputs = _stack([call(*row) for row in inputs])
+    params, status, counts, cause = outputs
+    return Answers(params, status, np.maximum(*counts), cause)
 
 
-def scipy_lbfgsb(family: Family) -> Callable[..., Answer]:
-    """L-BFGS-B at its defaults, on a loss that is evaluated in the inputs' dtype."""
-    evaluate = _jit(jax.value_and_grad(in_units(family)))
+def _stack(rows: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
+
+
+def scipy_lbfgsb(problems: Sequence[Problem]) -> Answers:
+    """L-BFGS-B at its defaults, on a loss that is evaluated in the problem's dtype."""
+    evaluate = jax.jit(jax.value_and_grad(problems[0].fun))
 
     @np.errstate(all="ignore")
-    def solve(x0: np.ndarray, lower: np.ndarray, upper: np.ndarray, *args: Any) -> Answer:
+    def solve(problem: Problem) -> tuple[Any, ...]:
         def oracle(x: np.ndarray) -> tuple[float, np.ndarray]:
-            value, grad = evaluate(x.astype(x0.dtype), *args)
+            value, grad = evaluate(x.astype(problem.x0.dtype), *problem.args)
             return float(value), np.asarray(grad, float)
 
-        bounds = scipy.optimize.Bounds(lower.astype(float), upper.astype(float))
+        bounds = problem.bounds and scipy.optimize.Bounds(*np.array(problem.bounds, float))
         found = scipy.optimize.minimize(
-            oracle, x0.astype(float), jac=True, method="L-BFGS-B", bounds=bounds
+            oracle, problem.x0.astype(float), jac=True, method="L-BFGS-B", bounds=bounds
         )
-        return Answer(found.x, Status.CONVERGED if found.success else Status.STALLED, found.nfev)
+        return found.x, Status.CONVERGED if found.success else Status.STALLED, found.nfev, -1
 
-    return solve
+    return Answers(*_stack([solve(problem) for problem in problems]))
 
 
-def optimistix_bfgs(family: Family) -> Callable[..., Answer]:
+def optimistix_bfgs(problems: Sequence[Problem]) -> Answers:
     """BFGS at its defaults. Its tolerances have none, and are √ε here. It takes no bounds."""
     import optimistix
 
-    fun = in_units(family)
-
-    def solve(x0: jax.Array, _lower: jax.Array, _upper: jax.Array, *args: jax.Array) -> Answer:
+    @jax.jit
+    def solve(x0: jax.Array, args: Any) -> tuple[Any, ...]:
         tol = float(jnp.finfo(x0.dtype).eps) ** 0.5
         solver: Any = optimistix.BFGS(rtol=tol, atol=tol)
         found: Any = optimistix.minimise(
-            lambda x, args: fun(x, *args), solver, x0, args, throw=False
+            lambda x, args: problems[0].fun(x, *args), solver, x0, args, throw=False
         )
         success = found.result == optimistix.RESULTS.successful
         status = jnp.where(success, Status.CONVERGED, Status.STALLED)
-        return Answer(found.value, status, found.stats["num_steps"])
+        return found.value, status, found.stats["num_steps"], -1
 
-    return _jit(solve)
+    return Answers(*_stack([solve(problem.x0, problem.args) for problem in problems]))
 
 
 PEERS = {SCIPY: scipy_lbfgsb, OPTIMISTIX: optimistix_bfgs}

@@ -1,57 +1,45 @@
-"""The tables of ``benchmark_reliability``, from one record for each run."""
+"""The tables of ``benchmark_reliability``."""
 
+import collections
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from adgd_jax import Status
-from experiments.benchmarks.reliability.runs import Runs
-from experiments.harness._table import Rows
+from experiments.benchmarks.reliability.runs import Run
 
 
-def records(runs: Runs, extra: np.ndarray | None) -> list[dict[str, Any]]:
-    """A row for each instance. ``index`` is its place in `Runs`."""
-    false_success, other, accurate = runs.false_success, runs.other_minimum, runs.accurate
-    return [
-        {
-            "solver": runs.solver,
-            "family": runs.family.name,
-            "dtype": runs.dtype,
-            "index": index,
-            "seed": case.seed,
-            "start": case.start,
-            "units": f"±{case.decades} decades" if case.decades else "natural",
-            "status": Status(runs.status[index]).name,
-            "evals": int(runs.evals[index]),
-            "error": float(runs.error[index]),
-            "accurate": bool(accurate[index]),
-            "false success": bool(false_success[index]),
-            "other minimum": bool(other[index]),
-            "extra": np.nan if extra is None else float(extra[index]),
-        }
-        for index, case in enumerate(runs.instances)
-    ]
-
-
-def summary(rows: Rows, keys: Sequence[str]) -> list[dict[str, Any]]:
-    """The measures, for each group of records that agree in ``keys``."""
-    groups: dict[tuple[str, ...], list[Any]] = {}
-    for row in rows:
-        groups.setdefault(tuple(row[key] for key in keys), []).append(row)
+def summary(runs: Sequence[Run], keys: Sequence[str]) -> list[dict[str, Any]]:
+    """The measures, for each group of runs that agree in the fields ``keys``."""
+    groups = collections.defaultdict(list)
+    for run in runs:
+        groups[tuple(getattr(run, key) for key in keys)].append(run)
     return [dict(zip(keys, name, strict=True)) | _measures(rows) for name, rows in groups.items()]
 
 
-def _measures(rows: Rows) -> dict[str, Any]:
-    failures = [row for row in rows if row["status"] != Status.CONVERGED.name]
-    extra = [row["extra"] for row in rows if np.isfinite(row["extra"])]
+def _measures(runs: Sequence[Run]) -> dict[str, Any]:
+    verdicts = collections.Counter(run.verdict for run in runs)
+    extra = [run.extra for run in runs if np.isfinite(run.extra)]
     return {
-        "runs": len(rows),
-        "false successes": sum(row["false success"] for row in rows),
-        "failures": len(failures),
-        "failures, %": 100 * len(failures) / len(rows),
-        "failed at the answer": sum(row["accurate"] for row in failures),
-        "other minima": sum(row["other minimum"] for row in rows),
-        "median evals": round(np.median([row["evals"] for row in rows])),
-        "median extra, %": 100 * np.median(extra) if extra else None,
+        "runs": len(runs),
+        "false": verdicts["false success"],
+        "by 10×": sum(run.verdict == "false success" and not run.excess < 10 for run in runs),
+        "failures": verdicts["failure"],
+        "%": 100 * verdicts["failure"] / len(runs),
+        "at the answer": sum(run.verdict == "failure" and run.excess <= 1 for run in runs),
+        "no minimum": verdicts["no minimum"],
+        "other minima": verdicts["other minimum"] + verdicts["flat valley"],
+        "median evals": round(np.median([run.evals for run in runs])),
+        "extra, %": 100 * np.median(extra) if extra else None,
     }
+
+
+def listing(runs: Sequence[Run]) -> str:
+    """A line for each false success and each failure, with the call that rebuilds its instance."""
+    return "\n".join(
+        f"{run.verdict:13} rebuild{run[1:7]}  {run.status} {run.cause}, "
+        f"{run.evals} evals, excess {run.excess:.2g}"
+        for verdict in ("false success", "failure")
+        for run in runs
+        if run.verdict == verdict
+    )

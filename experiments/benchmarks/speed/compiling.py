@@ -60,7 +60,7 @@ def _forget() -> None:
     jax.jit(jnp.cosh)(1.0)
 
 
-def _stages(function: Callable[..., Any], *inputs: Any) -> dict[str, float]:
+def stages(function: Callable[..., Any], *inputs: Any) -> dict[str, float]:
     """The seconds to trace, to lower and to compile."""
     _forget()
     start = time.perf_counter()
@@ -82,7 +82,7 @@ def first_call(leaves: int) -> list[Row]:
     """`minimize`'s first call, on the tree and on the same network as one vector."""
     layers, inputs = jax.device_put(network(leaves))
     vector, unravel = ravel_pytree(layers)
-    bare = _stages(jax.value_and_grad(loss), layers, inputs)["total, s"]
+    bare = stages(jax.value_and_grad(loss), layers, inputs)["total, s"]
     calls = {
         f"{leaves} leaves": lambda: _solve(layers, inputs),
         "one vector": lambda: _solve(vector, inputs, lambda x, inputs: loss(unravel(x), inputs)),
@@ -102,9 +102,9 @@ def growth(leaf_counts: Sequence[int]) -> list[Row]:
         layers, inputs = network(leaves)
         state = jax.eval_shape(adgd_jax.osgm_lbfgs().init, layers)
         programs = {
-            BARE: _stages(jax.value_and_grad(loss), layers, inputs),
-            "minimize": _stages(_solve, layers, inputs),
-            "optax step of osgm_lbfgs": _stages(_optax_step, layers, state, inputs),
+            BARE: stages(jax.value_and_grad(loss), layers, inputs),
+            "minimize": stages(_solve, layers, inputs),
+            "optax step of osgm_lbfgs": stages(_optax_step, layers, state, inputs),
         }
         bare = programs[BARE]["total, s"]
         rows += [

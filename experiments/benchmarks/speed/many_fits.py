@@ -1,4 +1,4 @@
-"""Thousands of small logistic fits under ``vmap``, in float64, at equal accuracy."""
+"""Thousands of small logistic fits under ``vmap``, in float64, with the default stop."""
 
 import functools
 from collections.abc import Callable
@@ -15,10 +15,10 @@ from experiments.benchmarks.speed.rows import Row, row
 from experiments.harness._timing import least_times
 
 ROWS, PARAMETERS = 50, 4
-#: Each solver gets the loosest of `TOLERANCES` that brings every parameter this near to Newton's.
+#: Each peer gets the loosest of `TOLERANCES` that brings every parameter this near to Newton's.
 ACCURACY = 1e-5
 TOLERANCES = np.logspace(-3, -12, 19)
-OURS, AT_DEFAULTS = "minimize", "minimize, default stop"
+OURS = "minimize, default stop"
 
 # A small penalty, so that separable data have a solution too.
 _L2 = 1e-3
@@ -52,7 +52,7 @@ def _optimistix(x0: jax.Array, data: Any, tol: Any) -> jax.Array:
 
 
 def measure(fits: int) -> tuple[list[Row], list[Row]]:
-    """The ratios against the faster peer; and each solver's tolerance, error and time."""
+    """The ratio against the faster peer; and each solver's tolerance, error and time."""
     rng = np.random.default_rng(0)
     features = rng.normal(size=(fits, ROWS, PARAMETERS))
     scores = np.einsum("fri,fi->fr", features, rng.normal(size=(fits, PARAMETERS)))
@@ -68,14 +68,11 @@ def measure(fits: int) -> tuple[list[Row], list[Row]]:
         return next((call for call in calls if error(call) <= ACCURACY), calls[-1])
 
     peers = {"Optimistix BFGS": _optimistix, "optax.lbfgs": lbfgs_solvers.optax_lbfgs(_loss, None)}
-    calls = {OURS: tuned(_minimize, TOLERANCES), AT_DEFAULTS: tuned(_minimize, [None])}
+    calls = {OURS: tuned(_minimize, [None])}
     calls |= {name: tuned(solve, TOLERANCES) for name, solve in peers.items()}
     times = dict(zip(calls, least_times(list(calls.values()), turns=3), strict=True))
     faster = min(peers, key=times.__getitem__)
-    ratios = [
-        row(f"{fits:,} vmapped fits, {name}", times[name], faster, times[faster])
-        for name in (OURS, AT_DEFAULTS)
-    ]
+    ratios = [row(f"{fits:,} vmapped fits, default stop", times[OURS], faster, times[faster])]
     details = [
         {"solver": name, "tol": call.args[-1], "worst error": error(call), "seconds": times[name]}
         for name, call in calls.items()

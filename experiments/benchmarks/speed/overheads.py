@@ -48,10 +48,10 @@ def update_cost(size: int) -> Row:
     return row(f"update of {size:,} float32 parameters", ours, "optax.adam", adam)
 
 
-def solve(problem: Problem, method: optax.GradientTransformation, tol: float | None) -> Any:
-    """`STEPS` steps of ``method``, or fewer if it converges."""
-    options: dict[str, Any] = {"args": problem.args, "tol": tol, "max_steps": STEPS}
-    return adgd_jax.minimize(problem.fun, problem.x0, method, **options)
+@functools.partial(jax.jit, static_argnums=0)
+def solve(fun: Any, x0: jax.Array, args: Any) -> Any:
+    """`STEPS` steps of AdGD, or fewer if it converges."""
+    return adgd_jax.minimize(fun, x0, adgd_jax.adgd(), args=args, max_steps=STEPS)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -66,9 +66,9 @@ def bare_scan(fun: Any, rate: Any, x0: jax.Array, args: Any) -> Any:
 
 
 def step_cost(problem: Problem) -> Row:
-    """A step of `minimize`, with its default tolerance, against the gradient alone."""
+    """A step of `minimize` under ``jit``, with its default stop, against the gradient alone."""
     calls = [
-        lambda: solve(problem, adgd_jax.adgd(), None),
+        lambda: solve(problem.fun, problem.x0, problem.args),
         lambda: bare_scan(problem.fun, 0.1, problem.x0, problem.args),
     ]
     ours, bare = least_times(calls, turns=20)
@@ -79,15 +79,10 @@ def step_cost(problem: Problem) -> Row:
 
 def sweep_cost(problem: Problem) -> list[Row]:
     """A sweep against the same runs in turn, by one compiled solve, and against a vmapped scan."""
-    traces: list[None] = []
-
-    def fun(*arguments: Any) -> jax.Array:
-        traces.append(None)
-        return problem.fun(*arguments)
 
     def together() -> adgd_jax.SweepResult:
         options: dict[str, Any] = {"args": problem.args, "tol": 0.0, "max_steps": STEPS}
-        return adgd_jax.sweep(fun, problem.x0, adgd_jax.adgd, GRID, **options)
+        return adgd_jax.sweep(problem.fun, problem.x0, adgd_jax.adgd, GRID, **options)
 
     @jax.jit
     def alone(alpha: jax.Array, growth: jax.Array, args: Any) -> Any:
@@ -107,7 +102,7 @@ def sweep_cost(problem: Problem) -> list[Row]:
     ]
     ours, in_turn, bare = least_times(calls, turns=3)
     print(
-        f"The sweep compiled {len(traces)} time(s), in {first_call - ours:.1f} s; its runs took "
+        f"The sweep compiled in {first_call - ours:.1f} s; its runs took "
         f"{jnp.min(runs.results.steps)} to {jnp.max(runs.results.steps)} steps."
     )
     name = f"sweep of {len(settings)} float32 runs"

@@ -5,7 +5,6 @@ from typing import Any
 
 import scipy.stats
 
-import adgd_jax
 from adgd_jax.problems import Problem
 from experiments.benchmarks import lbfgs_solvers
 from experiments.benchmarks.lbfgs_solvers import OPTAX, OURS, SCIPY
@@ -16,15 +15,12 @@ _REDUCTION = 1e-6
 
 
 def cheap(name: str, problem: Problem) -> Row:
-    """A warm `minimize`, with its Python, against a bare compiled loop of ``optax.lbfgs``."""
+    """A warm `minimize` under ``jit``, against a bare compiled loop of ``optax.lbfgs``."""
     tol = lbfgs_solvers.tolerance(problem, _REDUCTION)
-    loop = lbfgs_solvers.optax_lbfgs(problem.fun, None)
-    calls = [
-        functools.partial(adgd_jax.minimize, problem.fun, problem.x0, args=problem.args, tol=tol),
-        functools.partial(loop, problem.x0, problem.args, tol),
-    ]
+    solvers = (lbfgs_solvers.SOLVERS[name](problem.fun, None) for name in (OURS, OPTAX))
+    calls = [functools.partial(solve, problem.x0, problem.args, tol) for solve in solvers]
     ours, bare = least_times(calls, turns=30, repeats=3)
-    return row(f"warm minimize, {name}", ours, "optax.lbfgs loop", bare)
+    return row(f"warm jit(minimize), {name}", ours, "optax.lbfgs loop", bare)
 
 
 def suite(times: dict[str, Any]) -> list[Row]:
@@ -35,6 +31,11 @@ def suite(times: dict[str, Any]) -> list[Row]:
 
     name = f"on the suite of {len(times)}"
     return [
-        row(f"warm {name}", mean("warm", OURS), "the faster peer", mean("warm", SCIPY, OPTAX)),
+        row(
+            f"warm {name}",
+            mean("warm", OURS),
+            "the faster of SciPy and optax",
+            mean("warm", SCIPY, OPTAX),
+        ),
         row(f"first call {name}", mean("first", OURS), "optax.lbfgs", mean("first", OPTAX)),
     ]

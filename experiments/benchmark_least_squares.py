@@ -1,0 +1,86 @@
+"""Fits with all defaults: their digits, error bars, evaluations and time, against SciPy's.
+
+NIST's 27 files go in the folder ``nist`` of ``ADGD_DATA_DIR``; ``--quick`` makes up data for three
+of its models instead. SciPy gets exact Jacobians, except in the loops of ``--timing``, which are
+faster in plain NumPy. Run that part on an idle machine. With no flag, every part runs.
+"""
+
+import argparse
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.stats
+
+from experiments.benchmarks.least_squares import accuracy, likelihoods, nist, timing
+from experiments.harness import _cli
+from experiments.harness._process import in_new_process
+from experiments.harness._report import Report
+
+
+def _problems(options: argparse.Namespace) -> list[nist.Regression]:
+    return nist.made_up() if options.quick else [nist.load(name) for name in nist.MODELS]
+
+
+def certified(options: argparse.Namespace, report: Report) -> None:
+    """NIST's problems from its own starts"""
+    problems = _problems(options)
+    report.table("certified", "Both starts", "float64", accuracy.certified(problems), ".1f")
+    ranked = sorted((accuracy.error_digits(problem), problem.name) for problem in problems)
+    rows = [{"model": name, "digits": digits} for digits, name in ranked]
+    report.table("error_digits", "Standard errors", "the five worst", rows[:5], ".1f")
+
+
+def random(options: argparse.Namespace, report: Report) -> None:
+    """the same from random starts, in mixed units"""
+    for dtype in "float64", "float32":
+        rows = accuracy.random_starts(_problems(options), 1 if options.quick else 4, dtype)
+        report.table("random", "Random starts and units", dtype, rows)
+
+
+def errors(options: argparse.Namespace, report: Report) -> None:
+    """standard errors against statsmodels', and the coverage of intervals"""
+    rows = []
+    for name in list(likelihoods.MODELS)[: 1 if options.quick else None]:
+        pairs = {k: likelihoods.standard_errors(name, k) for k in ("likelihood", "sandwich")}
+        rows.append({"model": name} | {k: abs(a / b - 1).max() for k, (a, b) in pairs.items()})
+    report.table("statsmodels", "Standard errors", "largest relative difference", rows)
+
+    truth, ys = timing.peaks(100 if options.quick else 10_000)
+    fits = timing.fit_peaks(ys)
+    widths = scipy.stats.t.ppf(0.975, fits.degrees_of_freedom)[:, None] * fits.standard_errors
+    covered = np.mean(abs(fits.params - truth) <= widths, axis=0, dtype=float).tolist()
+    row = dict(zip(fits.names, covered, strict=True))
+    report.table("coverage", "Coverage of 95% intervals", f"{len(ys):,} peaks", [row], ".2%")
+
+
+def times(options: argparse.Namespace, report: Report) -> None:
+    """the first answer for a new model, and 10,000 vmapped fits of a peak"""
+    distinct = list({problem.model: problem for problem in _problems(options)}.values())
+    rows = in_new_process(timing.first_answers, distinct)
+    means = {key: scipy.stats.gmean([row[key] for row in rows]) for key in list(rows[0])[1:]}
+    rows.append({"model": "geometric mean", **means})
+    report.table("first_answer", "The first answer for a new model", "float64", rows, ".2f")
+    rows = timing.many_fits(*((20, 1) if options.quick else (10_000, 3)))
+    report.table("many_fits", "Peaks of 100 points and 4 parameters", "float64", rows, ".1f")
+
+
+PARTS = {"certified": certified, "random": random, "errors": errors, "timing": times}
+
+
+def measure(options: argparse.Namespace) -> None:
+    """Prints and saves the tables of the parts that were asked for."""
+    report = Report()
+    for part in _cli.chosen(options, PARTS):
+        PARTS[part](options, report)
+    report.save(options.output)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Runs the benchmark."""
+    parser = _cli.Parser("benchmark_least_squares", __doc__)
+    parser.add_parts({name: str(part.__doc__) for name, part in PARTS.items()})
+    parser.run(measure, argv)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The problems and the solvers of `experiments.benchmark_constraints`."""

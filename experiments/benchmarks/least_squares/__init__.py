@@ -1,0 +1,1 @@
+"""The problems and the measurements of `benchmark_least_squares`."""
