@@ -21,6 +21,7 @@ def warnings_in(notebook):
     return [output.text for output in outputs if output.get("name") == "stderr"]
 
 
+@pytest.mark.slow
 def test_it_runs_without_a_warning(path, tmp_path, monkeypatch):
     monkeypatch.delenv("ADGD_DATA_DIR", raising=False)
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")

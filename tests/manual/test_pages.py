@@ -22,6 +22,7 @@ def by_name(pages):
 
 
 @by_name([page for page, text in PAGES.items() if EXAMPLE.search(text)])
+@pytest.mark.slow
 def test_the_examples_run_and_print_what_they_say(page, tmp_path, monkeypatch, capsys):
     """A page's examples run in order. A ``print(...)  # → text`` must print that line."""
     monkeypatch.chdir(tmp_path)
