@@ -1,15 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -n 2
+# The solver is tested as users compile it. The rest is mostly one compilation for each method and
+# case, so conftest.py switches XLA's optimisations off for it.
+SOLVER := XLA_FLAGS= $(PYTEST) tests/solver
+REST := $(PYTEST) --ignore tests/solver
 
-.PHONY: demo docs experiments test lint test-library test-optimised
+.PHONY: demo docs experiments test test-slow lint test-library test-lowest
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m experiments.demo
 
 # The manual as a site, in site/. A warning is an error.
 docs: $(VENV)/.docs
-	$(BIN)/python -m mkdocs build
+	$(BIN)/python docs/stage.py
+	PATH="$(abspath $(BIN)):$$PATH" zensical build --strict --config-file build/manual/zensical.toml
+	rm -rf site && mv build/manual/site site
 
 # With QUICK=1 they are short, and need no network and no data folder.
 experiments: FLAGS := $(if $(filter-out 0,$(QUICK)),--quick)
@@ -25,7 +32,13 @@ experiments: $(VENV)/.experiments
 	$(BIN)/python -m experiments.cifar --model small $(FLAGS)
 
 test: lint
-	$(BIN)/python -m pytest -n 2
+	$(SOLVER) -m "not slow"
+	$(REST) -m "not slow"
+
+# The statistical and the long tests, with the notebooks and the manual's examples.
+test-slow: $(VENV)/.dev
+	$(SOLVER) -m slow
+	$(REST) -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -34,12 +47,18 @@ lint: $(VENV)/.dev
 
 # The library alone, for a second Python: make test-library PYTHON=python3.12 VENV=.venv-3.12
 test-library: $(VENV)/.test
-	$(BIN)/python -m pytest -n 2 --ignore tests/experiments --ignore tests/manual
+	$(SOLVER) -m "not slow"
+	$(REST) -m "not slow" --ignore tests/experiments --ignore tests/manual
 
-# With the code that users get. The other targets switch XLA's optimisations off, to compile faster.
-test-optimised: $(VENV)/.test
-	XLA_FLAGS= $(BIN)/python -m pytest -n 2 tests/solver/test_true_answers.py tests/scipy_interface \
-		tests/methods/_shared tests/methods/osgm_lbfgs
+# A quick subset, with each dependency at the lowest version that pyproject.toml allows.
+test-lowest:
+	$(PYTHON) -m venv .venv-lowest
+	.venv-lowest/bin/python -c 'import tomllib; \
+		needs = tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"]; \
+		print("\n".join(needs).replace(">=", "=="))' > .venv-lowest/lowest.txt
+	.venv-lowest/bin/python -m pip install --quiet -c .venv-lowest/lowest.txt --editable ".[test]"
+	.venv-lowest/bin/python -m pytest -n 2 -m "not slow" adgd_jax tests/integration \
+		tests/solver/inputs tests/solver/scipy_method
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import pytest
 
-RECIPES = Path(__file__).parents[2] / "docs" / "recipes.md"
+RECIPES = Path(__file__).parents[2] / "docs" / "neural-networks.md"
 
 
 @pytest.fixture(scope="session")
 def recipes():
-    """The functions and classes of docs/recipes.md, so that the tests run what users paste."""
+    """The functions of docs/neural-networks.md, so that the tests run what users paste."""
     source = "\n".join(re.findall(r"```python\n(.*?)```", RECIPES.read_text("utf-8"), re.DOTALL))
     kinds = ast.Import | ast.ImportFrom | ast.FunctionDef | ast.ClassDef
     definitions = [node for node in ast.parse(source).body if isinstance(node, kinds)]

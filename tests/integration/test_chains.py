@@ -8,7 +8,7 @@ import numpy as np
 import optax
 import pytest
 
-from tests.integration.methods import FAMILIES, GRADIENT_ONLY, build
+from tests.integration.methods import FAMILIES, GRADIENT_ONLY, build, by_name
 
 STEPS = 3000
 CENTRE = np.float32([3.0, -4.0])
@@ -53,12 +53,11 @@ SETTLING = [name for name in FAMILIES if name != "osgm_adam"]
 WITHOUT_RAW = [name for name in SETTLING if name in [*GRADIENT_ONLY, "adsgd"]]
 
 
-@pytest.mark.parametrize(
-    ("name", "raw"), [(name, True) for name in SETTLING] + [(name, False) for name in WITHOUT_RAW]
-)
-def test_converges_from_far_away_on_clipped_gradients(name, raw):
-    iterates, _ = descend(name, raw=raw, x0=FAR, clip=1.0)
-    np.testing.assert_allclose(iterates[-1], CENTRE, atol=1e-3)
+@by_name(SETTLING)
+def test_converges_from_far_away_on_clipped_gradients(name):
+    for raw in {True, name not in WITHOUT_RAW}:
+        iterates, _ = descend(name, raw=raw, x0=FAR, clip=1.0)
+        np.testing.assert_allclose(iterates[-1], CENTRE, atol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -75,20 +74,20 @@ def test_clipping_does_not_hide_the_curvature(name, raw, expected):
     [optax.linear_schedule(0.0, 1.0, 100), optax.cosine_decay_schedule(1.0, 300)],
     ids=["warm-up from 0", "cosine decay"],
 )
-@pytest.mark.parametrize("name", FAMILIES)
+@by_name(FAMILIES)
 def test_converges_under_a_schedule(name, schedule):
     iterates, _ = descend(name, x0=(1, 1), schedule=schedule)
     np.testing.assert_allclose(iterates[-1], CENTRE, atol=1e-3)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@by_name(FAMILIES)
 def test_does_not_make_up_for_a_small_factor(name):
     iterates, _ = descend(name, schedule=lambda count: np.full(count.shape, 1e-3))
     # Twenty steps of a thousandth of 1/L cover 2% of the way; momentum may add to that.
     assert 0 < np.linalg.norm(iterates[20]) < 0.25 * np.linalg.norm(CENTRE)
 
 
-@pytest.mark.parametrize("name", WITHOUT_RAW)
+@by_name(WITHOUT_RAW)
 def test_decayed_weights_give_the_ridge_solution(name):
     iterates, _ = descend(name, raw=False, x0=(1, 1), decay=0.25)
     np.testing.assert_allclose(iterates[-1], CENTRE / 1.25, atol=1e-3)

@@ -36,6 +36,7 @@ def open_whole(folder, like):
     return restore(folder, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), like))
 
 
+@pytest.mark.slow
 def test_a_new_process_resumes_bit_for_bit(tmp_path):
     runs = {name: advance(name, begin(name), 7) for name in VARIANTS}
     saved_runs.save(tmp_path / "7", runs)
@@ -57,6 +58,7 @@ def test_every_method_has_a_fixture():
 
 
 @each_set
+@pytest.mark.slow
 def test_saved_states_open_and_take_the_step_that_they_took_then(folder):
     names = saved_leaves(folder / "methods")
     like = {name: {"run": begin(name), "next_params": saved_runs.START} for name in names}

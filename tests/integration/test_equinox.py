@@ -5,13 +5,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix
-import pytest
 
-from tests.integration.methods import FAMILIES, build
+from tests.integration.methods import FAMILIES, build, by_name
 from tests.integration.regression import BIAS, WEIGHTS, X, Y
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@by_name(FAMILIES)
 def test_trains_an_equinox_model(recipes, name):
     # Without a hidden layer this is linear, but it still has functions among its leaves.
     model = eqx.nn.MLP(3, "scalar", width_size=1, depth=0, key=jax.random.key(0))
@@ -23,7 +22,7 @@ def test_trains_an_equinox_model(recipes, name):
     np.testing.assert_allclose([*layer.weight[0], *layer.bias], [*WEIGHTS, BIAS], atol=2e-3)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@by_name(FAMILIES)
 def test_solves_in_optimistix(recipes, name):
     def loss(params, data):
         return recipes.squared_error(params, *data)

@@ -7,7 +7,14 @@ import optax
 import pytest
 
 import adgd_jax
-from tests.integration.methods import FAMILIES, GRADIENT_ONLY, NEED_VALUE_FN, build, injected
+from tests.integration.methods import (
+    FAMILIES,
+    GRADIENT_ONLY,
+    NEED_VALUE_FN,
+    build,
+    by_name,
+    injected,
+)
 from tests.integration.regression import BIAS, WEIGHTS, X, Y, ridge
 
 START = {"weights": np.zeros(3, np.float32), "bias": np.float32(0.25)}
@@ -16,6 +23,21 @@ START = {"weights": np.zeros(3, np.float32), "bias": np.float32(0.25)}
 def frozen_bias(optimizer):
     labels = {"weights": "train", "bias": "freeze"}
     return optax.partition({"train": optimizer, "freeze": optax.set_to_zero()}, labels)
+
+
+def with_weight_decay(loss, strength):
+    def penalised(params, x, y):
+        return loss(params, x, y) + strength / 2 * optax.tree.norm(params, squared=True)
+
+    return penalised
+
+
+def in_pieces(loss, count):
+    def mean_loss(params, x, y):
+        pieces = jax.tree.map(lambda a: a.reshape(count, -1, *a.shape[1:]), (x, y))
+        return jax.lax.map(jax.checkpoint(lambda piece: loss(params, *piece)), pieces).mean()
+
+    return mean_loss
 
 
 def scan(optimizer, gradients, steps):
@@ -31,7 +53,7 @@ def scan(optimizer, gradients, steps):
     return jax.lax.scan(step, (start, optimizer.init(start)), jnp.arange(steps))[0]
 
 
-@pytest.mark.parametrize("name", GRADIENT_ONLY)
+@by_name(GRADIENT_ONLY)
 def test_gradient_only_methods_run_under_partition_and_multi_steps(recipes, name):
     def of_a_quarter(params, k):
         x, y = jnp.array(X).reshape(4, 4, 3)[k % 4], jnp.array(Y).reshape(4, 4)[k % 4]
@@ -42,21 +64,21 @@ def test_gradient_only_methods_run_under_partition_and_multi_steps(recipes, name
     np.testing.assert_allclose(params["weights"], ridge(0, bias=0.25), atol=2e-3)
 
 
-@pytest.mark.parametrize("name", NEED_VALUE_FN)
+@by_name(NEED_VALUE_FN)
 def test_the_others_refuse_partition_and_name_the_recipe(name):
-    with pytest.raises(ValueError, match=r"'Freezing parameters' in docs/recipes\.md"):
+    with pytest.raises(ValueError, match=r"'Freezing parameters' in docs/neural-networks\.md"):
         frozen_bias(build(name)).init(START)
 
 
-@pytest.mark.parametrize("name", NEED_VALUE_FN)
+@by_name(NEED_VALUE_FN)
 def test_the_recipes_for_freezing_decay_and_accumulation(recipes, name):
     loss = recipes.with_frozen(recipes.squared_error, {"bias": 0.25})
-    loss = recipes.with_weight_decay(recipes.in_pieces(loss, 4), 0.1)
+    loss = with_weight_decay(in_pieces(loss, 4), 0.1)
     params, _ = recipes.fit(build(name), loss, {"weights": jnp.zeros(3)}, X, Y, steps=300)
     np.testing.assert_allclose(params["weights"], ridge(0.1, bias=0.25), atol=2e-3)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@by_name(FAMILIES)
 def test_runs_under_apply_if_finite_and_inject_hyperparams(recipes, name):
     def loss(params):
         return recipes.squared_error(params, X, Y)
