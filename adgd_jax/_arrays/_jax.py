@@ -104,7 +104,7 @@ def log_range(vector: Any) -> Any:
 def times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     """A small product, as a sum, which XLA fuses with its neighbours."""
     # The projection of a tree without leaves is a scalar zero.
-    return jnp.sum(matrix * jnp.atleast_2d(vector), axis=1)
+    return _rows.short_sum(matrix * jnp.atleast_2d(vector), (1,))
 
 
 def outer(weights: jax.Array, vector: Any) -> Any:
@@ -133,7 +133,7 @@ def random_like(vector: Any, seed: Any) -> Any:
 def select(condition: Any, new: T, old: T) -> T:
     """``new`` if the scalar ``condition`` holds, else ``old``: like trees, in the old dtypes."""
     if sum(map(operator.is_not, *map(jax.tree.leaves, (new, old)))) > _FEW_CHOICES:
-        condition, _ = fused((jnp.asarray(condition), jnp.logical_not(condition)))
+        condition, _ = fused((jnp.asarray(condition), barrier(jnp.asarray(False))))
 
     def of_leaf(a: Any, b: Any) -> Any:
         return a if a is b else jnp.where(condition, jnp.asarray(a).astype(_tree.dtype_of(b)), b)
@@ -157,3 +157,20 @@ def branch(condition: Any, update: Callable[[T], T], state: T) -> T:
         return jnp.asarray(False), like(update(carry[1]), carry[1])
 
     return while_loop(lambda carry: carry[0], once, (condition, state))[1]
+
+
+@jax.custom_batching.custom_vmap
+def batched_with(state: T, inputs: Any) -> T:
+    """``state``, with every leaf batched under a ``vmap`` of any of ``inputs``.
+
+    The state of a solver's loop ends up so in any case. But JAX would find that out a few leaves at
+    a time, and trace the body again for each.
+    """
+    return state
+
+
+@batched_with.def_vmap
+def _(size: int, in_batched: list[Any], state: T, inputs: Any) -> tuple[T, Any]:
+    axes = jax.tree.map(lambda own: 0 if own else None, tuple(in_batched))
+    state = jax.vmap(lambda state, _: state, axes)(state, inputs)
+    return state, jax.tree.map(lambda _: True, state)

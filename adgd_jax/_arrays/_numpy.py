@@ -28,7 +28,7 @@ def _unchanged(value: T, _: Any = None) -> T:
     return value
 
 
-widen = to_real = from_real_flags = like = fused = barrier = _unchanged
+widen = to_real = from_real_flags = like = fused = barrier = batched_with = _unchanged
 
 
 def from_real(x: np.ndarray, other: np.ndarray) -> np.ndarray:

@@ -51,7 +51,7 @@ def solve(setting: Setting, multipliers: Vec) -> Rounds:
         now, outcome, ended = _subproblem(setting, scales, now, arrived)
         return xp.like(rounds.judge(setting, scales, now, outcome, ended), old)
 
-    first = rounds.start(setting, scales, start, tally)
+    first = xp.batched_with(rounds.start(setting, scales, start, tally), (problem, limits))
     return xp.while_loop(lambda now: now.status == OPEN, one_round, first)
 
 
@@ -137,6 +137,7 @@ def _subproblem(
     run = core.start(problem, Evaluation(sample.loss, x, grad_error=errors, extra=sample))
     run = run._replace(method=method.moved(now.method))
     start = _Inner(run, now.tally, xp.zeros_like(sample.loss), xp.asarray(False))
+    start = xp.batched_with(start, ())
     end = xp.while_loop(lambda inner: (inner.run.task != Task.DONE) & ~inner.due, turn, start)
     now = now._replace(method=end.run.method, tally=end.tally)
     return now, core.finish(problem, end.run), ~end.due

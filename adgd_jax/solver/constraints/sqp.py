@@ -118,7 +118,7 @@ def search(
         is_anchor = is_no_less_feasible(setting, scales, new.position, new.anchor)
         return xp.like(new._replace(anchor=xp.select(is_anchor, new.position, new.anchor)), now)
 
-    return xp.while_loop(goes_on, turn, first)
+    return xp.while_loop(goes_on, turn, xp.batched_with(first, ()))
 
 
 def _plan(setting: Setting, now: Search) -> Search:

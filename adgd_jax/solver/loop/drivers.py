@@ -145,7 +145,8 @@ def _loop(
         return _ask(problem, run), state
 
     run = core.start(problem, oracle.evaluate.blank(), *start[:2])
-    run, state = _sharding.while_loop(lambda c: c[0].task != Task.DONE, turn, (run, start.state))
+    first = namespace(run.task).batched_with((run, start.state), (problem, oracle))
+    run, state = _sharding.while_loop(lambda c: c[0].task != Task.DONE, turn, first)
     return core.finish(problem, run), state
 
 

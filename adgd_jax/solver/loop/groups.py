@@ -4,7 +4,6 @@ A vmapped loop steps all of its runs until the slowest has ended. A group waits 
 slowest run, and its arrays stay in the cache. An accelerator needs the whole batch to be busy.
 """
 
-import math
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -12,13 +11,14 @@ from typing import Any, TypeVar
 import jax
 import jax.extend.core
 import jax.numpy as jnp
+import optax
 
 from adgd_jax import _sharding
 
 T = TypeVar("T")
 
 # Enough runs to outweigh the cost of launching a kernel.
-_RUNS_PER_CORE = 16
+_RUNS_PER_CORE = 64
 # With fewer groups than this, little waiting is saved.
 _FEWEST_GROUPS = 4
 
@@ -27,21 +27,21 @@ def when_vmapped(
     solve: Callable[..., T], args: tuple[Any, ...], jaxprs: list[jax.extend.core.Jaxpr]
 ) -> T:
     """``solve(*args)``, in groups if they are batched. The user's code in it is ``jaxprs``."""
-    if any(map(_needs_whole_batch, jaxprs)):
+    if jax.default_backend() != "cpu" or any(map(_needs_whole_batch, jaxprs)):
         return solve(*args)
     inputs, structure = jax.tree.flatten(args)
 
     def pure(inputs: list[jax.Array]) -> T:
         return solve(*jax.tree.unflatten(structure, inputs))
 
+    inputs = [jnp.asarray(x) for x in inputs]
+    state_size = optax.tree.size(jax.eval_shape(pure, inputs))
     grouped = jax.custom_batching.custom_vmap(pure)
 
     @grouped.def_vmap
     def _(size: int, in_batched: list[list[bool]], inputs: list[jax.Array]) -> tuple[T, Any]:
         (batched,) = in_batched
         together = jax.vmap(pure, ([0 if own else None for own in batched],))
-        outputs = jax.tree.leaves(jax.eval_shape(together, inputs))
-        state_size = sum(math.prod(leaf.shape[1:]) for leaf in outputs)
         count = _group_count(size, batched, inputs, state_size)
 
         def in_turn(inputs: list[jax.Array]) -> T:
@@ -56,13 +56,10 @@ def when_vmapped(
             results = jax.lax.map(solve_group, runs)
             return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:size], results)
 
-        if count < _FEWEST_GROUPS:
-            result = together(inputs)
-        else:
-            result = jax.lax.platform_dependent(inputs, cpu=in_turn, default=together)
+        result = together(inputs) if count < _FEWEST_GROUPS else in_turn(inputs)
         return result, jax.tree.map(lambda _: True, result)
 
-    return grouped([jnp.asarray(x) for x in inputs])
+    return grouped(inputs)
 
 
 def _needs_whole_batch(jaxpr: jax.extend.core.Jaxpr) -> bool:
