@@ -48,7 +48,8 @@ _WORDS = {
         "full precision, or set a tol above the noise. Pass a nonsmooth term as prox."
     ),
     Cause.FLAT: (
-        "The loss is flat around the point, with no minimum in sight. Start nearer to the data."
+        "The loss is flat around the point{in_names}, with no minimum in sight. Start nearer to "
+        "the data."
     ),
     Cause.RUN_OFF: (
         "Parameters keep growing{in_names}, and may diverge. Check that the loss is bounded below, "

@@ -57,6 +57,7 @@ class Search(NamedTuple):
         open_sides: A bit for each side that stayed flat over the run's extent.
         faded: Whether a wall rose out of the noise gradually.
         underflowed: Whether a wall rose out of underflow.
+        ends_far_off: Whether the loss changes further away, in entries that it ignores here.
     """
 
     direction: Vec
@@ -71,6 +72,7 @@ class Search(NamedTuple):
     open_sides: Scalar
     faded: Scalar
     underflowed: Scalar
+    ends_far_off: Scalar
 
 
 def begin(site: Site, direction: Vec, length: Scalar) -> Search:
@@ -79,7 +81,7 @@ def begin(site: Site, direction: Vec, length: Scalar) -> Search:
     length = xp.asarray(length, xp.scalar_dtype(site.x))
     zero, no, count = xp.zeros_like(length), xp.asarray(False), xp.asarray(0, "int32")
     far = zero + math.inf
-    return Search(direction, length, zero, far, count, count, far, zero, far, count, no, no)
+    return Search(direction, length, zero, far, count, count, far, zero, far, count, no, no, no)
 
 
 def advance(site: Site, basis: Basis, search: Search, found: Measurement) -> tuple[Scalar, Search]:
@@ -171,7 +173,7 @@ def _next_probe(
     underflowed = found.finite & ~lost & (height < float(np.finfo(height.dtype).tiny) ** 0.75)
     is_open = grows & ~clipped & faint & at_extent
     slope = (found.noise + basis.noise_decrement + abs(found.slope)) / length
-    search = Search(
+    search = search._replace(
         direction=direction,
         length=xp.where(again | ends, length, next_length),
         short=short,

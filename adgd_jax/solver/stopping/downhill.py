@@ -11,6 +11,9 @@ from adgd_jax.solver.stopping.probes import RESOLVED
 from adgd_jax.solver.stopping.site import Site
 from adgd_jax.solver.stopping.state import Check, Phase, Told
 
+# A start of ones may be this many times too small for the units of the data.
+_FARTHEST = 1e6
+
 
 class _Way(NamedTuple):
     """A direction that may lead downhill, and the multiples of it to try."""
@@ -27,11 +30,12 @@ def look(site: Site, check: Check) -> Check:
     xp, search, flat = site.xp, check.search, check.finding != Finding.CURVED
     way = _across(site, check.downhill & flat, check.certain & flat, *search[:2])
     noise = entry_noise(site, check)
-    others = [_steepest_entry(site, check, noise), _way_back(site, check)]
+    back, outwards = _off_a_plateau(site, check)
+    others = [_steepest_entry(site, check, noise), back]
     if site.face is not None:
         pulled, level = _off_a_bound(site, check, noise)
         others = [pulled, *others, level]
-    for other in others:
+    for other in (*others, outwards):
         way = xp.select(other.exists & ~way.exists, xp.like(other, way), way)
     return check._replace(
         search=search._replace(direction=way.direction, length=way.shortest),
@@ -96,40 +100,49 @@ def _steepest_entry(site: Site, check: Check, noise: Vec) -> _Way:
     return _Way(exists, xp.asarray(False), direction, shortest * 0 + 1, shortest)
 
 
-def _way_back(site: Site, check: Check) -> _Way:
-    """An entry that has moved once had a slope. It may have leapt from there onto a plateau."""
-    xp, one = site.xp, check.step * 0 + 1
-    stranded = check.concerned & check.round.free
-    if site.face is not None:  # A bound may have cut the leap short.
-        stranded |= ~check.round.free
-    stranded &= (site.grad == 0) & (check.round.basis.changes[0] == 0)
-    direction = xp.where(stranded, site.origin - site.x, 0)
-    exists = xp.some(direction != 0) & (check.finding == Finding.FLAT)
-    return _Way(exists, xp.asarray(False), direction, one, one)
+def _off_a_plateau(site: Site, check: Check) -> tuple[_Way, _Way]:
+    """Entries that the loss ignores here may be on a plateau, as a peak outside the data is.
+
+    One that has moved had a slope at the start, so the first way leads back. The second leads
+    outwards: the search along the flat direction has already passed through zero.
+    """
+    xp, one, free = site.xp, check.step * 0 + 1, check.round.free
+    ignored = (site.grad == 0) & (check.round.basis.changes[0] == 0)
+    stranded = check.concerned & free & ignored
+    # A bound may have cut a leap onto the plateau short.
+    leapt = stranded if site.face is None else stranded | (~free & ignored)
+
+    def way(direction: Vec, longest: Scalar) -> _Way:
+        exists = xp.some(direction != 0) & (check.finding == Finding.FLAT)
+        return _Way(exists, xp.asarray(False), direction, longest, one)
+
+    return (
+        way(xp.where(leapt, site.origin - site.x, 0), one),
+        way(xp.where(stranded, xp.where(site.x == 0, site.sizes, site.x), 0), _FARTHEST * one),
+    )
 
 
 def after_step(site: Site, check: Check, trial: Point) -> Told:
     """The steps start long and shrink to the probe's length. Only a lower value excuses a doubt."""
-    xp, slack = site.xp, probes.slack(site, check.round.basis)
+    xp, search, slack = site.xp, check.search, probes.slack(site, check.round.basis)
     finite = xp.isfinite(trial.value) & xp.all_finite(trial.grad)
     gain, slope = site.value - trial.value, xp.dot(trial.params - site.x, trial.grad)
     moves = finite & ((gain > slack) | (check.certain & (gain >= -slack) & (slope < 0)))
-    # From a plateau, a point where the loss has a slope again is better if it is no higher.
-    on_plateau = xp.dot(abs(trial.params - site.x), abs(site.grad)) == 0
-    on_plateau &= xp.every(
-        check.round.free | (trial.params == site.x) | (trial.params == site.origin)
-    )
-    moves |= finite & on_plateau & (gain >= 0) & (slope != 0)
-    gives_up = ~moves & (check.step <= check.search.length)
+    on_plateau = finite & (xp.dot(abs(trial.params - site.x), abs(site.grad)) == 0)
+    goes_back = (trial.params == site.x) | (trial.params == site.origin)
+    # From a plateau, a start where the loss has a slope is better if it is no higher.
+    moves |= on_plateau & xp.every(goes_back) & (gain >= 0) & (slope != 0)
+    ends = on_plateau & xp.every(check.round.free | goes_back) & (gain < -slack)
+    gives_up = ~moves & (check.step <= search.length)
     falling = xp.where(check.finding == Finding.FALLING, Cause.SADDLE.value, Cause.NOISE.value)
-    direction = check.search.direction
+    direction = search.direction
     if site.face is not None:  # If some held entries now pull away, the others are left behind.
         pushes = xp.where(check.round.free, 0, direction * trial.grad)
         direction = xp.where((pushes > 0) & xp.some(pushes < 0), 0, direction)
     check = check._replace(
-        search=check.search._replace(direction=direction),
+        search=search._replace(direction=direction, ends_far_off=search.ends_far_off | ends),
         phase=xp.where(moves | (gives_up & check.certain), Phase.UNFINISHED, check.phase),
-        step=xp.maximum(check.step / RESOLVED, check.search.length),
+        step=xp.maximum(check.step / RESOLVED, search.length),
         noisy=check.noisy & ~moves,
         cause=xp.where(check.certain, xp.where(finite, falling, Cause.DOMAIN.value), check.cause),
     )

@@ -28,8 +28,9 @@ def _verdict(site: Site, check: Check) -> Check:
     fades = search.underflowed | (search.faded & (search.open_sides > 0) & ~imprecise)
     grown = xp.some(check.concerned & watch.grown(site.path, site.centre.params))
     running = flat & (fades | grown) & ~(loud & imprecise)
-    # With no curvature and no wall anywhere, nothing shows that this is a minimum.
-    blank = flat & (measured.curved == 0) & xp.every(measured.free) & (search.open_sides == 3)
+    # With no wall in sight, nothing shows a minimum in entries that matter somewhere, or in all.
+    blank = (search.ends_far_off & ~is_zero) | ((measured.curved == 0) & xp.every(measured.free))
+    blank &= flat & (search.open_sides == 3)
     blurred = xp.where(loud, Cause.NOISE.value, Cause.PRECISION.value)
     cause = xp.where(imprecise, blurred, xp.where(flat, Cause.FLAT.value, Cause.NONE.value))
     phase = xp.where(running | blank | imprecise, Phase.FAILED, Phase.PASSED)
@@ -39,5 +40,6 @@ def _verdict(site: Site, check: Check) -> Check:
         phase = xp.where(
             slope <= ALLOWANCE * (measured.coupled_noise + rounding), phase, Phase.UNFINISHED
         )
-    cause = xp.where(running, Cause.RUN_OFF.value, cause)
+    is_far = grown | xp.some(check.concerned & (abs(site.x) > 2 * abs(site.origin)))
+    cause = xp.where(running, xp.where(is_far, Cause.RUN_OFF.value, Cause.FLAT.value), cause)
     return check._replace(phase=phase, cause=cause, concerned=check.concerned & flat)
