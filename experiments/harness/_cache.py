@@ -1,5 +1,6 @@
 """Keeps on disk what does not depend on this library: reference answers and the peers' runs."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ def cached(folder: Path | None, key: Any, compute: Callable[[], Arrays]) -> Arra
     if not path.exists():
         folder.mkdir(parents=True, exist_ok=True)
         # Renamed when whole, so that an interrupted run leaves no broken entry.
-        partial = path.with_suffix(".partial.npz")
+        partial = path.with_suffix(f".{os.getpid()}.partial.npz")
         np.savez(partial, allow_pickle=False, **compute())
         partial.replace(path)
     with np.load(path) as arrays:
