@@ -26,22 +26,28 @@ class _Way(NamedTuple):
 
 
 def look(site: Site, check: Check) -> Check:
-    """The check, with the most likely way downhill as its search, if there is any."""
+    """The check, with the next way downhill as its search, if one is left to try."""
     xp, search, flat = site.xp, check.search, check.finding != Finding.CURVED
-    way = _across(site, check.downhill & flat, check.certain & flat, *search[:2])
     noise = entry_noise(site, check)
-    back, outwards = _off_a_plateau(site, check)
-    others = [_steepest_entry(site, check, noise), back]
-    if site.face is not None:
-        pulled, level = _off_a_bound(site, check, noise)
-        others = [pulled, *others, level]
-    for other in (*others, outwards):
-        way = xp.select(other.exists & ~way.exists, xp.like(other, way), way)
+    ways = [
+        _across(site, check.downhill & flat, check.certain & flat, *search[:2]),
+        *(() if site.face is None else _off_a_bound(site, check, noise)),
+        _steepest_entry(site, check, noise),
+        *_off_a_plateau(site, check),
+    ]
+    tried = xp.where(check.phase == Phase.DOWNHILL, check.ways, 0)
+    way, number = ways[0]._replace(exists=xp.asarray(False)), tried
+    for index, other in enumerate(ways):
+        is_next = other.exists & ~way.exists & (tried <= index)
+        way, number = xp.select(
+            is_next, (xp.like(other, way), tried * 0 + index + 1), (way, number)
+        )
     return check._replace(
         search=search._replace(direction=way.direction, length=way.shortest),
         step=xp.like(way.longest, check.step),
         downhill=way.exists,
         certain=way.certain,
+        ways=number,
     )
 
 
@@ -133,7 +139,8 @@ def after_step(site: Site, check: Check, trial: Point) -> Told:
     # From a plateau, a start where the loss has a slope is better if it is no higher.
     moves |= on_plateau & xp.every(goes_back) & (gain >= 0) & (slope != 0)
     ends = on_plateau & xp.every(check.round.free | goes_back) & (gain < -slack)
-    gives_up = ~moves & (check.step <= search.length)
+    still_ignored = on_plateau & (slope == 0) & (abs(gain) <= slack)
+    gives_up = ~moves & ((check.step <= search.length) | still_ignored)
     falling = xp.where(check.finding == Finding.FALLING, Cause.SADDLE.value, Cause.NOISE.value)
     direction = search.direction
     if site.face is not None:  # If some held entries now pull away, the others are left behind.

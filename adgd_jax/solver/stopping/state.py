@@ -71,6 +71,7 @@ class Check(NamedTuple):
         finding: The `Finding` that ended the round's directions.
         downhill: Whether the search's direction, which is not curved, may lead downhill.
         certain: Whether it does beyond doubt.
+        ways: How far down the list of such directions the check has got.
         rounds: The rounds so far, which seed the random directions.
         noisy: Whether the second sample of noise is what a Newton step left.
         cause: A `Cause`: what the check has found so far.
@@ -84,6 +85,7 @@ class Check(NamedTuple):
     finding: Scalar
     downhill: Scalar
     certain: Scalar
+    ways: Scalar
     rounds: Scalar
     noisy: Scalar
     cause: Scalar
@@ -125,7 +127,7 @@ def init(site: Site) -> Check:
         search=directions.begin(site, xp.zeros_like(x), 0),
         step=zero,
         concerned=x != x,
-        **dict.fromkeys(["finding", "rounds", "cause"], count),
+        **dict.fromkeys(["finding", "ways", "rounds", "cause"], count),
         **dict.fromkeys(["downhill", "certain", "noisy"], no),
     )
 

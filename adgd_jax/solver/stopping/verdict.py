@@ -11,9 +11,9 @@ from adgd_jax.solver.stopping.state import Check, Phase, is_loud, with_phase
 
 def conclude(site: Site, check: Check) -> Check:
     """The verdict at a point that is settled; or a step, if there is still a way downhill."""
-    tried, looked = check.phase == Phase.DOWNHILL, downhill.look(site, check)
+    looked = downhill.look(site, check)
     descent = with_phase(looked, Phase.DOWNHILL)
-    return site.xp.when(tried | ~looked.downhill, lambda _: _verdict(site, check), descent)
+    return site.xp.when(~looked.downhill, lambda _: _verdict(site, check), descent)
 
 
 def _verdict(site: Site, check: Check) -> Check:

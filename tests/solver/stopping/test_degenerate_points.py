@@ -35,6 +35,15 @@ def test_a_standard_deviation_leaves_zero_only_where_that_is_a_maximum(dtype):
         assert random_effects(np.asarray(result.params, float), *args, np) <= best + 1e-3, seed
 
 
+def test_a_parameter_that_is_ignored_does_not_hide_the_way_out_of_a_corner(dtype):
+    def loss(x):
+        return -x[0] * x[1] * x[2]
+
+    for start in [0.5, 0, 0], [0, 0.1, 0]:
+        result = minimize(loss, np.array(start, dtype), bounds=(0, 1))
+        assert (result.success, result.params.tolist()) == (True, [1, 1, 1])
+
+
 def test_a_saddle_in_a_corner_is_left(dtype):
     result = minimize(lambda x: -x[0] * x[1], np.zeros(2, dtype), bounds=(0, 1))
     assert (result.success, result.params.tolist()) == (True, [1, 1])
