@@ -23,6 +23,8 @@ from adgd_jax.solver.stopping.site import is_complete
 _SUFFICIENT_DECREASE, _LEAST_SHARE, _LARGEST_SHARE = 1e-4, 0.1, 0.5
 # The search has failed if no step of this share of the model's own is accepted.
 _SHORTEST_STEP = 1e-6
+# As in SNOPT, a step is limited: to this many times the largest that each parameter has been.
+_STEP_LIMIT = 100.0
 # The merit is exact if its weights exceed the multipliers.
 _MARGIN = 1.1
 # The linearised constraints conflict if a step leaves more than this share of their violation.
@@ -112,7 +114,7 @@ def search(
 
     def turn(now: Search) -> Search:
         new = xp.branch(now.measures, measure, now) if len(x) <= hessian.MOST_MEASURED else now
-        new = xp.when(new.step_size == 0, lambda new: _plan(setting, new), new)
+        new = xp.when(new.step_size == 0, lambda new: _plan(setting, scales, new), new)
         has_step = goes_on(new) & (new.step_size > 0)
         new = xp.branch(has_step, lambda new: _try(setting, new), new)
         is_anchor = is_no_less_feasible(setting, scales, new.position, new.anchor)
@@ -121,7 +123,7 @@ def search(
     return xp.while_loop(goes_on, turn, xp.batched_with(first, ()))
 
 
-def _plan(setting: Setting, now: Search) -> Search:
+def _plan(setting: Setting, scales: Scales, now: Search) -> Search:
     """Solves the quadratic programme, and judges the iterate by its answer."""
     x, sample, y, _ = position = now.position
     xp, limits, terms = namespace(x), setting.limits, setting.problem.terms
@@ -156,13 +158,14 @@ def _plan(setting: Setting, now: Search) -> Search:
         is_stationary = report(setting, position).residual <= setting.problem.tol
     arrived = usable & is_stationary & xp.every(excess <= tolerance)
     weights = xp.maximum(_MARGIN * force, (now.weights + force) / 2)
+    length = xp.largest(abs(plan.step) / xp.maximum(scales.params, position.extent))
     hopeless = ~plan.solved | (_RELAXATION * now.aim < _LEAST_AIM)
     return now._replace(
         position=position,
         plan=xp.select(usable, plan, now.plan),
         weights=xp.select(usable, weights, now.weights),
         aim=xp.where(usable, 1, _RELAXATION * now.aim),
-        step_size=now.step_size + usable,
+        step_size=xp.where(usable, xp.minimum(_STEP_LIMIT / length, 1), 0),
         arrived=arrived,
         failed=~arrived & ((~usable & hopeless) | (now.idle >= 2 * _MOST_IDLE)),
     )

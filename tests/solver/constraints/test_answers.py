@@ -84,3 +84,18 @@ def test_the_least_can_is_found_though_its_volume_has_no_gradient_on_the_bounds(
         assert result.success, seed
         radius = (volume / (2 * np.pi)) ** (1 / 3)
         np.testing.assert_allclose(result.params, [radius, 2 * radius], eps**0.5)
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_can_of_any_volume_is_found_from_a_start_of_ones():
+    for volume in 10.0 ** np.arange(-8, 11):
+        result = minimize(
+            lambda p: 2 * np.pi * p[0] * (p[0] + p[1]),
+            np.ones(2),
+            bounds=(0, None),
+            constraints=Constraint(lambda p: np.pi * p[0] ** 2 * p[1], lower=volume),
+            max_steps=1000,
+        )
+        radius = np.cbrt(volume / (2 * np.pi))
+        assert result.success, volume
+        np.testing.assert_allclose(result.params, [radius, 2 * radius], rtol=1e-7)
