@@ -1,14 +1,12 @@
 """Matrices whose rows are trees: each leaf has one more axis, in front, and keeps its sharding."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from chex import ArrayTree
 
-from adgd_jax import _sharding, _tree
+from adgd_jax import _tree
 
 # Below this many entries, a product written as a sum runs about as fast and compiles much faster.
 _SMALL = 2**12
@@ -43,7 +41,7 @@ def project(rows: ArrayTree, vector: ArrayTree) -> jax.Array:
     def of_leaf(matrix: jax.Array, x: jax.Array) -> jax.Array:
         x = jnp.conj(x).astype(matrix.dtype)
         if matrix.size < _SMALL and x.size <= _SHORT_ROW:
-            return short_sum(matrix * x[None], tuple(range(1, matrix.ndim))).real
+            return jnp.sum(matrix * x[None], axis=range(1, matrix.ndim)).real
         return jnp.tensordot(matrix, x, x.ndim, **_contraction(matrix)).real
 
     return _tree.add_leaves(jax.tree.map(of_leaf, rows, vector))
@@ -55,7 +53,7 @@ def combine(weights: jax.Array, rows: ArrayTree) -> ArrayTree:
     def of_leaf(matrix: jax.Array) -> jax.Array:
         column = weights.astype(matrix.dtype)
         if matrix.size < _SMALL:
-            return short_sum(jnp.expand_dims(column, range(1, matrix.ndim)) * matrix, (0,))
+            return jnp.sum(jnp.expand_dims(column, range(1, matrix.ndim)) * matrix, axis=0)
         return jnp.tensordot(column, matrix, 1, precision="highest")
 
     return jax.tree.map(of_leaf, rows)
@@ -69,21 +67,6 @@ def gram(left: ArrayTree, weights: ArrayTree, right: ArrayTree) -> jax.Array:
         return jnp.tensordot(a * w[None], b, (axes, axes), **_contraction(a))
 
     return _tree.add_leaves(jax.tree.map(of_leaf, left, weights, right))
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def short_sum(x: jax.Array, axes: tuple[int, ...]) -> jax.Array:
-    """``x.sum(axes)``, for short axes.
-
-    Under ``vmap``, XLA hands a plain sum to a library that is ten times slower on such axes than
-    its own loop. It keeps a sum that is spelt as a difference.
-    """
-    if _sharding.is_explicit(x):
-        return jnp.sum(x, axes)
-    return jax.lax.reduce(x, np.zeros((), x.dtype), lambda a, b: a - (-b), axes)
-
-
-short_sum.defjvp(lambda axes, x, dx: (short_sum(*x, axes), jnp.sum(*dx, axes)))
 
 
 def _contraction(matrix: jax.Array) -> dict[str, Any]:

@@ -104,7 +104,7 @@ def log_range(vector: Any) -> Any:
 def times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     """A small product, as a sum, which XLA fuses with its neighbours."""
     # The projection of a tree without leaves is a scalar zero.
-    return _rows.short_sum(matrix * jnp.atleast_2d(vector), (1,))
+    return jnp.sum(matrix * jnp.atleast_2d(vector), axis=1)
 
 
 def outer(weights: jax.Array, vector: Any) -> Any:
@@ -133,12 +133,18 @@ def random_like(vector: Any, seed: Any) -> Any:
 def select(condition: Any, new: T, old: T) -> T:
     """``new`` if the scalar ``condition`` holds, else ``old``: like trees, in the old dtypes."""
     if sum(map(operator.is_not, *map(jax.tree.leaves, (new, old)))) > _FEW_CHOICES:
-        condition, _ = fused((jnp.asarray(condition), barrier(jnp.asarray(False))))
+        condition = _in_own_kernel(jnp.asarray(condition))
 
     def of_leaf(a: Any, b: Any) -> Any:
         return a if a is b else jnp.where(condition, jnp.asarray(a).astype(_tree.dtype_of(b)), b)
 
     return jax.tree.map(of_leaf, new, old)
+
+
+def _in_own_kernel(flag: jax.Array) -> jax.Array:
+    """`fused` needs a second flag. A constant is cheapest, but cannot join a sharded batch."""
+    on_mesh = jax.sharding.get_abstract_mesh().explicit_axes
+    return fused((flag, ~flag if on_mesh else barrier(jnp.asarray(False))))[0]
 
 
 def when(condition: Any, update: Callable[[T], T], state: T) -> T:

@@ -11,7 +11,6 @@ from typing import Any, TypeVar
 import jax
 import jax.extend.core
 import jax.numpy as jnp
-import optax
 
 from adgd_jax import _sharding
 
@@ -35,7 +34,7 @@ def when_vmapped(
         return solve(*jax.tree.unflatten(structure, inputs))
 
     inputs = [jnp.asarray(x) for x in inputs]
-    state_size = optax.tree.size(jax.eval_shape(pure, inputs))
+    state_size = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(pure, inputs)))
     grouped = jax.custom_batching.custom_vmap(pure)
 
     @grouped.def_vmap

@@ -54,17 +54,14 @@ def test_each_run_keeps_its_own_limit_and_counts():
     np.testing.assert_array_equal(runs.grad_evals, limits + 1)
 
 
-def count_loops(solve, *args, platform="cpu"):
-    exported = jax.export.export(jax.jit(solve), platforms=[platform])(*args)
-    return exported.mlir_module().count("stablehlo.while")
+def count_loops(solve, *args):
+    return jax.jit(solve).lower(*args).as_text().count("stablehlo.while")
 
 
-def test_only_a_large_batch_on_a_cpu_has_a_loop_over_groups():
-    loops = [
-        count_loops(jax.vmap(nearest), TARGETS[:runs], platform=platform)
-        for platform, runs in [("cpu", 32), ("cuda", RUNS), ("cpu", RUNS)]
-    ]
-    assert loops[0] == loops[1] == loops[2] - 1
+def test_only_a_large_batch_on_a_cpu_has_a_loop_over_groups(monkeypatch):
+    small, large = (count_loops(jax.vmap(nearest), TARGETS[:runs]) for runs in (32, RUNS))
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert small == count_loops(jax.vmap(nearest), TARGETS[:RUNS]) == large - 1
 
 
 def test_a_batch_that_shares_a_large_matrix_stays_whole():
