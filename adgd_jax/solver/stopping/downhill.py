@@ -106,6 +106,11 @@ def _steepest_entry(site: Site, check: Check, noise: Vec) -> _Way:
     return _Way(exists, xp.asarray(False), direction, shortest * 0 + 1, shortest)
 
 
+def ignored(site: Site, check: Check) -> Vec:
+    """The entries with no slope, either here or at a probe."""
+    return (site.grad == 0) & (check.round.basis.changes[0] == 0)
+
+
 def _off_a_plateau(site: Site, check: Check) -> tuple[_Way, _Way]:
     """Entries that the loss ignores here may be on a plateau, as a peak outside the data is.
 
@@ -113,10 +118,9 @@ def _off_a_plateau(site: Site, check: Check) -> tuple[_Way, _Way]:
     outwards: the search along the flat direction has already passed through zero.
     """
     xp, one, free = site.xp, check.step * 0 + 1, check.round.free
-    ignored = (site.grad == 0) & (check.round.basis.changes[0] == 0)
-    stranded = check.concerned & free & ignored
+    stranded = check.concerned & free & ignored(site, check)
     # A bound may have cut a leap onto the plateau short.
-    leapt = stranded if site.face is None else stranded | (~free & ignored)
+    leapt = stranded if site.face is None else stranded | (~free & ignored(site, check))
 
     def way(direction: Vec, longest: Scalar) -> _Way:
         exists = xp.some(direction != 0) & (check.finding == Finding.FLAT)

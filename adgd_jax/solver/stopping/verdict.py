@@ -19,20 +19,25 @@ def conclude(site: Site, check: Check) -> Check:
 def _verdict(site: Site, check: Check) -> Check:
     xp, measured, search = site.xp, check.round, check.search
     flat = check.finding != Finding.CURVED
+    # Conjugate gradients never find an entry that the loss ignores, but the jitter of x shows it.
+    ignored = downhill.ignored(site, check) & (measured.basis.noise[0] == 0) & (site.x != 0)
+    concerned = xp.select(flat, check.concerned, ignored & measured.free & ~site.complete)
     loud = is_loud(check)
     # Any rounding will do for a loss that is zero to that rounding, and far below where it began.
     is_zero = (site.value >= 0) & (site.value <= ALLOWANCE**2 * measured.basis.noise_decrement)
     is_zero &= (site.value <= site.eps**0.5 * site.path.start_value) | ~site.path.gained
     imprecise = measured.imprecise & (loud | ~is_zero)
     # A flat direction that fades out is the tail of a slope, and not a minimum.
-    fades = search.underflowed | (search.faded & (search.open_sides > 0) & ~imprecise)
-    grown = xp.some(check.concerned & watch.grown(site.path, site.centre.params))
-    running = flat & (fades | grown) & ~(loud & imprecise)
+    fades = flat & (search.underflowed | (search.faded & (search.open_sides > 0) & ~imprecise))
+    grown = xp.some(concerned & watch.grown(site.path, site.centre.params))
+    running = (fades | grown) & ~(loud & imprecise)
     # With no wall in sight, nothing shows a minimum in entries that matter somewhere, or in all.
     blank = (search.ends_far_off & ~is_zero) | ((measured.curved == 0) & xp.every(measured.free))
     blank &= flat & (search.open_sides == 3)
     blurred = xp.where(loud, Cause.NOISE.value, Cause.PRECISION.value)
-    cause = xp.where(imprecise, blurred, xp.where(flat, Cause.FLAT.value, Cause.NONE.value))
+    cause = xp.where(
+        imprecise, blurred, xp.where(flat | xp.some(concerned), Cause.FLAT.value, Cause.NONE.value)
+    )
     phase = xp.where(running | blank | imprecise, Phase.FAILED, Phase.PASSED)
     if site.coupled is not None:
         slope = xp.norm(xp.where(site.coupled, xp.to_real(site.centre.slope), 0))
@@ -40,6 +45,6 @@ def _verdict(site: Site, check: Check) -> Check:
         phase = xp.where(
             slope <= ALLOWANCE * (measured.coupled_noise + rounding), phase, Phase.UNFINISHED
         )
-    is_far = grown | xp.some(check.concerned & (abs(site.x) > 2 * abs(site.origin)))
+    is_far = grown | xp.some(concerned & (abs(site.x) > 2 * abs(site.origin)))
     cause = xp.where(running, xp.where(is_far, Cause.RUN_OFF.value, Cause.FLAT.value), cause)
-    return check._replace(phase=phase, cause=cause, concerned=check.concerned & flat)
+    return check._replace(phase=phase, cause=cause, concerned=concerned)

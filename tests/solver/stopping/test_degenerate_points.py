@@ -60,6 +60,20 @@ def test_a_rare_feature_that_separates_its_rows_runs_off(x64, size):
         assert (result.success, result.cause) == (False, Cause.RUN_OFF), seed
 
 
+def test_beyond_128_parameters_one_that_the_loss_has_come_to_ignore_is_named(x64):
+    def hinge(w, features, labels):
+        return jnp.mean(jnp.maximum(0, 1 + (1 - 2 * labels) * (features @ w)) ** 2)
+
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        features, labels = rng.normal(size=(1500, 150)), 1.0 * (rng.random(1500) < 0.5)
+        features[:, 7] = labels * (rng.random(1500) < 0.02)
+        for loss in logistic, hinge:
+            result = minimize(loss, np.zeros(150), args=(features, labels))
+            assert result.success == (loss is hinge), seed
+            assert "params[7]" in result.message, seed
+
+
 def test_an_unused_parameter_is_named_among_many(dtype):
     rng = np.random.default_rng(0)
     features = (rng.normal(size=(200, 40)) * (np.arange(40) != 7)).astype(dtype)
