@@ -57,7 +57,7 @@ class Search(NamedTuple):
         open_sides: A bit for each side that stayed flat over the run's extent.
         faded: Whether a wall rose out of the noise gradually.
         underflowed: Whether a wall rose out of underflow.
-        ends_far_off: Whether the loss changes further away, in entries that it ignores here.
+        ends_far_off: Whether entries that the loss ignores are on a plateau with an end.
     """
 
     direction: Vec

@@ -142,7 +142,9 @@ def after_step(site: Site, check: Check, trial: Point) -> Told:
     goes_back = (trial.params == site.x) | (trial.params == site.origin)
     # From a plateau, a start where the loss has a slope is better if it is no higher.
     moves |= on_plateau & xp.every(goes_back) & (gain >= 0) & (slope != 0)
-    ends = on_plateau & xp.every(check.round.free | goes_back) & (gain < -slack)
+    # Beyond the dead zone of a penalty the loss is convex, and pushes each entry back.
+    is_penalty = (2 * slope >= -gain) & xp.every((trial.params - site.x) * trial.grad >= 0)
+    ends = on_plateau & xp.every(check.round.free | goes_back) & (gain < -slack) & ~is_penalty
     still_ignored = on_plateau & (slope == 0) & (abs(gain) <= slack)
     gives_up = ~moves & ((check.step <= search.length) | still_ignored)
     falling = xp.where(check.finding == Finding.FALLING, Cause.SADDLE.value, Cause.NOISE.value)

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from adgd_jax import _tree
 from adgd_jax._arrays import Scalar, Vec
 from adgd_jax.methods._shared._points import Point
@@ -108,7 +110,7 @@ def measure(site: Site, basis: Basis, probe: Point) -> Measurement:
     # The overlap is only as good as the noise along the curved directions, unless it is far less.
     blur = xp.sqrt(basis.noise_decrement)
     leak = xp.minimum(blur, xp.total(abs(overlap) + xp.project(abs(basis.changes), abs(s))))
-    rise_noise = noise + leak * blur + site.eps * rise_terms
+    rise_noise = noise + leak * blur + site.eps * rise_terms + float(np.finfo(rise.dtype).tiny)
     sloped = abs(slope) > RESOLVED * (noise + leak * (blur + xp.sqrt(basis.decrement)))
 
     # The values must bear the gradients out. In a sum of squares, noise N blurs them by √(Nf).

@@ -1,10 +1,13 @@
 """The verdict on a point whose slopes are within their noise."""
 
+import math
+
 from adgd_jax import _tree
+from adgd_jax._arrays import Scalar
 from adgd_jax.solver.stopping import downhill, watch
 from adgd_jax.solver.stopping.causes import Cause
 from adgd_jax.solver.stopping.directions import Finding
-from adgd_jax.solver.stopping.probes import ALLOWANCE
+from adgd_jax.solver.stopping.probes import ALLOWANCE, Basis
 from adgd_jax.solver.stopping.site import Site
 from adgd_jax.solver.stopping.state import Check, Phase, is_loud, with_phase
 
@@ -23,9 +26,7 @@ def _verdict(site: Site, check: Check) -> Check:
     ignored = downhill.ignored(site, check) & (measured.basis.noise[0] == 0) & (site.x != 0)
     concerned = xp.select(flat, check.concerned, ignored & measured.free & ~site.complete)
     loud = is_loud(check)
-    # Any rounding will do for a loss that is zero to that rounding, and far below where it began.
-    is_zero = (site.value >= 0) & (site.value <= ALLOWANCE**2 * measured.basis.noise_decrement)
-    is_zero &= (site.value <= site.eps**0.5 * site.path.start_value) | ~site.path.gained
+    is_zero = _is_exact_fit(site, measured.basis)
     imprecise = measured.imprecise & (loud | ~is_zero)
     # A flat direction that fades out is the tail of a slope, and not a minimum.
     fades = flat & (search.underflowed | (search.faded & (search.open_sides > 0) & ~imprecise))
@@ -48,3 +49,17 @@ def _verdict(site: Site, check: Check) -> Check:
     is_far = grown | xp.some(concerned & (abs(site.x) > 2 * abs(site.origin)))
     cause = xp.where(running, xp.where(is_far, Cause.RUN_OFF.value, Cause.FLAT.value), cause)
     return check._replace(phase=phase, cause=cause, concerned=concerned)
+
+
+def _is_exact_fit(site: Site, basis: Basis) -> Scalar:
+    """Whether the loss is zero to its rounding. Any rounding will do that is far below the data.
+
+    In a sum of squares xᵀHx is of the data's size. Without all of H, the start stands in for it.
+    """
+    xp, path = site.xp, site.path
+    data = site.either(
+        lambda: xp.total(xp.project(basis.changes, site.x) ** 2),
+        lambda: xp.where(path.gained, path.start_value, math.inf),
+    )
+    most = xp.minimum(ALLOWANCE**2 * basis.noise_decrement, site.eps**0.5 * data)
+    return (site.value >= 0) & (site.value <= most)

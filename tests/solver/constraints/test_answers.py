@@ -99,3 +99,13 @@ def test_a_can_of_any_volume_is_found_from_a_start_of_ones():
         radius = np.cbrt(volume / (2 * np.pi))
         assert result.success, volume
         np.testing.assert_allclose(result.params, [radius, 2 * radius], rtol=1e-7)
+
+
+@pytest.mark.parametrize(("inactive", "upper"), [(lambda x: x[2], 4), (lambda x: x @ x, 1e4)])
+def test_a_parameter_that_only_an_inactive_constraint_has_is_not_determined(eps, inactive, upper):
+    constraints = [Constraint(lambda x: x[0] + x[1], 1, 1), Constraint(inactive, upper=upper)]
+    result = minimize(
+        lambda x: (x[0] - 3) ** 2 + (x[1] + 5) ** 2, jnp.zeros(3), constraints=constraints
+    )
+    assert result.message == "Converged, but the loss does not determine params[2]."
+    np.testing.assert_allclose(result.params[:2], [4.5, -3.5], rtol=eps**0.5)

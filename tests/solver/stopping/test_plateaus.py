@@ -70,8 +70,10 @@ def test_a_time_constant_that_is_far_too_short_is_found(dtype):
         (lambda b: 0 * jnp.exp(b), 3.0),
         (lambda b: jnp.maximum(abs(b) - 1, 0) ** 2, 5.0),
         (lambda b: jnp.maximum(b - 1, 0) ** 2, 0.7),
+        (lambda b: jnp.maximum(b - 40, 0) ** 2, 0.0),
+        (lambda b: jnp.maximum(b**2 - 1e4, 0), 1.0),
     ],
-    ids=["unused", "times zero", "within two hinges", "beside a hinge"],
+    ids=["unused", "times zero", "within two hinges", "beside a hinge", "far", "far, linear"],
 )
 def test_a_true_minimum_that_ignores_a_parameter_is_a_success(dtype, term, start):
     result = minimize(lambda p: (p[0] - 2) ** 2 + 1 + term(p[1]), np.array([0, start], dtype))
