@@ -47,6 +47,8 @@ class Function:
         # then the distance over which f changes by its own size.
         self._typical_size = np.where(x0 == 0, 1, np.minimum(np.abs(x0), 1))
         self._min_typical_size = self._relative_step * self._typical_size
+        # The share of an entry's size over which f changes by its own size, if that is less than 1.
+        self._width = np.ones(x0.size)
         zeros = np.zeros(x0.size, self.dtype)
         self.shapes = Evaluation(self.dtype.type(0), zeros, grad_error=None if jac else zeros)
 
@@ -122,7 +124,9 @@ class Function:
         """
         centre, lower, upper = float(x[i]), float(self._lower[i]), float(self._upper[i])
         size = max(abs(centre), float(self._typical_size[i]))
-        h = self._relative_step * size if self._step is None else float(self._step[i])
+        # In a narrow well, truncation grows as 1/width³ and the rounding of x as 1/width.
+        h = self._relative_step * size * float(self._width[i]) ** (2 / 3)
+        h = h if self._step is None else float(self._step[i])
         h = max(h, 2 * self._eps * abs(centre))
         below, above = centre - lower, upper - centre
         offsets = -h, h
@@ -143,6 +147,7 @@ class Function:
             return np.nan, 0.0, 0.0
         if half_curvature:
             length_scale = math.sqrt(abs(value / half_curvature))
+            self._width[i] = min(max(length_scale / size, self._relative_step), 1)
             self._typical_size[i] = max(min(length_scale, size, 1), self._min_typical_size[i])
         # Truncation stops the solve only where the values are exact enough to show it, near f = 0.
         truncation = abs(half_curvature) * h * min(h / size, self._relative_step)

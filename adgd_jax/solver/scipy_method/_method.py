@@ -36,6 +36,7 @@ _TOO_FEW_DIGITS = (
     "The values have too few digits for differences to locate the minimum. Give jac, or remove any "
     "large constant from fun."
 )
+_MAY_BE_DIFFERENCES = "Errors of the finite differences can look the same: give jac, or centre x."
 
 
 def scipy_method(
@@ -87,7 +88,8 @@ def scipy_method(
         hess: Not used.
         hessp: Not used.
         constraints: One or a list, as SciPy has them or each a `Constraint`. Success then means a
-            KKT point, ``ftol`` is not used, and ``gtol`` only accepts the point where it ends.
+            KKT point, and ``ftol`` is not used. ``gtol`` ends no solve early, but a last point
+            that meets it is a success.
         **unknown_options: Each gives an ``OptimizeWarning``.
 
     Returns:
@@ -139,6 +141,8 @@ def scipy_method(
         valley = hess_inv if outcome.cause == Cause.FLAT else None
         if end[0] == _SUCCESS and not function.can_locate(x, float(point.value), x0, valley):
             end = _FAILURE, _TOO_FEW_DIGITS
+        elif outcome.status == Status.STALLED and not jac:
+            end = _FAILURE, f"{words} {_MAY_BE_DIFFERENCES}"
     return OptimizeResult(
         x=x,
         fun=float(point.value),

@@ -310,3 +310,23 @@ def test_a_huge_value_at_a_trial_raises_nothing():
             return np.sum((p[0] * np.exp(-p[1] * t) + p[2] - y) ** 2)
 
         assert solve(misfit, [1, 1, 0]).fun < misfit([1, 1, 0])
+
+
+@pytest.mark.parametrize(("dtype", "centre", "rtol"), [(float, 656, 1e-7), (np.float32, 5, 1e-3)])
+def test_differences_find_a_line_that_is_narrow_beside_its_position(dtype, centre, rtol):
+    t = np.linspace(centre - 2, centre + 2, 60)
+
+    def line(t, height, position, width):
+        return height * np.exp(-(((t - position) / width) ** 2) / 2)
+
+    for seed in range(12):
+        y = line(t, 100, centre, 0.3) + np.random.default_rng(seed).normal(size=60) / 10
+
+        def misfit(p, y=y):
+            return np.sum((line(t.astype(dtype), *p.astype(dtype)) - y.astype(dtype)) ** 2)
+
+        start = [80, centre + 0.1, 0.4]
+        found = scipy.optimize.minimize(misfit, start, method=adgd_jax.scipy_method)
+        expected = scipy.optimize.curve_fit(line, t, y, start, xtol=1e-14, ftol=1e-14)[0]
+        assert found.success, seed
+        np.testing.assert_allclose(found.x, expected, rtol=rtol)
