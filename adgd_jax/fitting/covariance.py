@@ -39,7 +39,8 @@ def of_residuals(
 ) -> Spread:
     """s²(JᵀJ)⁺, with s² = 1 if the residuals' unit ``is_absolute``.
 
-    For a robust loss s² is Huber's estimate (Robust Statistics, 1981, section 7.6).
+    For a robust loss s² is Huber's estimate (Robust Statistics, 1981, section 7.6). It needs more
+    inliers than parameters, since the fit passes through that many points whatever the noise.
     """
     xp, count = namespace(values), len(values)
     columns = xp.where(free[:, None], columns, 0)
@@ -58,11 +59,24 @@ def of_residuals(
     slope, curvature = robust.weights(loss, scale, values)
     correction = 1 + rank / count * curvature.var() / curvature.mean() ** 2
     variance = xp.total((slope * values * correction / curvature.mean()) ** 2)
-    variance = xp.where(rank < count, variance / xp.maximum(count - rank, 1), math.inf)
+    inliers = xp.total(curvature) ** 2 / xp.dot(curvature, curvature)
+    variance = xp.where(inliers >= rank + 0.5, variance / xp.maximum(count - rank, 1), math.inf)
     if is_absolute and loss == "linear":
         variance = xp.asarray(1, values.dtype)
     determined = _determined(directions, sizes, kept, floor) & free
     return Spread(rows, xp.where(finite, variance, math.nan), determined, rank)
+
+
+def with_rounding(spread: Spread, x: Vec, columns: Vec) -> Spread:
+    """``spread``, with rounding as the least noise if that alone leaves a parameter in doubt.
+
+    On constant data a decay has a height of mere rounding, and fits exactly at any rate.
+    """
+    xp = namespace(x)
+    rounding = xp.epsilon(x) * xp.largest(xp.times(abs(columns).T, abs(x)))
+    in_doubt = (rounding * factorisations.column_norms(spread.rows) > abs(x)) & (x != 0)
+    least = xp.where(xp.some(in_doubt & spread.determined), rounding**2, 0)
+    return spread._replace(variance=xp.maximum(spread.variance, xp.like(least, spread.variance)))
 
 
 def of_hessian(hessian: Vec, free: Vec, moved: Vec | None = None) -> Spread:

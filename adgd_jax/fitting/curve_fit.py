@@ -24,7 +24,6 @@ _TUNING = frozenset(
     {"method", "ftol", "xtol", "gtol", "x_scale", "diag", "factor", "epsfcn", "diff_step"}
     | {"tr_solver", "tr_options", "jac_sparsity", "verbose", "workers"}
 )
-_DIFFERENCES = "2-point", "3-point", "cs"
 # An error gives the values of this many parameters.
 _MOST_NAMED = 8
 
@@ -172,8 +171,7 @@ def curve_fit(
     _checks.one_of("nan_policy", nan_policy or "raise", ("raise", "omit"))
     options = call.options(None, max_steps, history, False, callback)
     least_squares.check_cost(loss, f_scale)
-    jac = None if isinstance(jac, str) and jac in _DIFFERENCES else jac
-    jacobian.check(jac)
+    jac = jacobian.read(jac)
 
     data = observations.read(xdata, ydata, sigma, nan_policy == "omit", check_finite is not False)
     start = parameters.start(f, p0, bounds)

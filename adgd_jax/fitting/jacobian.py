@@ -24,13 +24,16 @@ _MODES = "forward", "reverse"
 _NO_RULE = TypeError, ValueError, NotImplementedError
 
 
-def check(jac: Any) -> None:
-    """Checks that ``jac`` is one of its kinds."""
+def read(jac: Any) -> Jac:
+    """``jac``, checked. SciPy's names for finite differences get the default, which is exact."""
+    if isinstance(jac, str) and jac in ("2-point", "3-point", "cs"):
+        return None
     if not (jac is None or callable(jac) or (isinstance(jac, str) and jac in _MODES)):
         raise ValueError(
             'jac must be None to let the shapes decide, "forward", "reverse", or a function '
             f"jac(params, *args); got {jac!r}."
         )
+    return jac
 
 
 def trace(function: Callable[[ArrayTree], Any], params: ArrayTree, name: str) -> Staged:

@@ -83,7 +83,7 @@ def least_squares(
     """
     options = call.options(tol, max_steps, history, progress, callback)
     check_cost(loss, f_scale)
-    jacobian.check(jac)
+    jac = jacobian.read(jac)
     models.warn_of_statistics(x0)
     given = call.read(fun, x0, args)
     box = given.with_bounds(None, bounds)
@@ -127,7 +127,7 @@ def fit(
     outcome, _ = solve.drive(
         problem, drivers.Oracle(evaluate), drivers.Start(), space, options, is_traced
     )
-    result = solve.make_result(verdict.unless_underflowed(outcome, x0), space, None)
+    result = solve.make_result(verdict.at_zero_cost(outcome, x0), space, None)
     if not is_traced:
         return result
     objective = _objective(residuals, params, box, loss, f_scale, differentiable=not callable(jac))

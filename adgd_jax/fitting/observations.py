@@ -95,6 +95,7 @@ def as_floats(xdata: Any) -> Any:
     """
 
     def of_part(part: Any) -> Any:
+        part = np.asarray(part) if isinstance(part, range) else part
         if isinstance(part, jax.Array) or not (
             arguments.is_numbers(part) or hasattr(part, "shape")
         ):

@@ -128,7 +128,8 @@ class Point:
         values, columns = self.linearised(jac)
         scale = self._xp.asarray(scale, values.dtype)
         spread = covariance.of_residuals(values, columns, ~self.held, is_absolute, loss, scale)
-        return spread, values
+        free_columns = self._xp.where(self.held[:, None], 0, columns)
+        return covariance.with_rounding(spread, self._in_order(self.x), free_columns), values
 
     def of_likelihood(self) -> Spread:
         """The inverse Hessian of the sum of the function's values."""

@@ -88,14 +88,21 @@ def read(point: Iterate, rows: Vec, box: Box | None, last: Scalar) -> Reading:
     return Reading(distance, passes, here.length <= xp.norm(rounding), is_near, perturbation)
 
 
-def unless_underflowed(outcome: Outcome, x0: Vec) -> Outcome:
-    """``outcome``, but no success if the squares of residuals that matter have underflowed."""
+def at_zero_cost(outcome: Outcome, x0: Vec) -> Outcome:
+    """``outcome``, with what the residuals show of a cost of zero.
+
+    If they are zero, no point is better, however flat this one is. If only their squares have
+    underflowed, it is no success.
+    """
     point, x = outcome.point, flat.ravel(outcome.point.params)
     xp, here = namespace(x), point.extra
     size = xp.largest(here.norms * xp.maximum(abs(x), abs(flat.ravel(x0))))
     is_lost = (point.value < xp.tinies(point.value)) & (here.length > point.value_eps**0.5 * size)
     is_lost &= outcome.status == Status.CONVERGED.value
+    is_exact = (here.length == 0) & (size > 0) & (outcome.status == Status.STALLED.value)
+    status = xp.where(is_exact, Status.CONVERGED.value, outcome.status)
+    cause = xp.where(is_exact, Cause.FLAT.value, outcome.cause)
     return outcome._replace(
-        status=xp.where(is_lost, Status.STALLED.value, outcome.status),
-        cause=xp.where(is_lost, Cause.PRECISION.value, outcome.cause),
+        status=xp.where(is_lost, Status.STALLED.value, status),
+        cause=xp.where(is_lost, Cause.PRECISION.value, cause),
     )

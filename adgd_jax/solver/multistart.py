@@ -154,7 +154,12 @@ def multistart(
         )
 
     def solve(start: ArrayTree) -> Result:
-        result = solver(fun, models.merge(start, given.frozen), **options)
+        try:
+            result = solver(fun, models.merge(start, given.frozen), **options)
+        except (TypeError, IndexError) as error:
+            shapes = jax.tree.map(np.shape, start)
+            error.add_note(f"Each row of starts is one start, so the params have shape {shapes}.")
+            raise
         if not isinstance(result, Result):
             raise TypeError("solver must return a Result, as minimize and least_squares do.")
         return result._replace(params=models.split(result.params)[0])

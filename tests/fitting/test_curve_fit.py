@@ -239,3 +239,31 @@ def test_data_whose_squares_leave_float32_need_a_sigma_of_their_size(unit):
 
     expected = scipy.optimize.curve_fit(numpy_decay, T, Y)[0]
     assert_allclose(curve_fit(scaled, T, unit * Y, np.ones(3), unit).params, expected, 1e-4)
+
+
+def test_a_cubic_that_float32_loses_in_cancellation_is_no_success():
+    years = np.arange(1990, 2021.0)
+    for seed in range(10):
+        y = 0.01 * (years - 2005) ** 2 + np.random.default_rng(seed).normal(size=len(years))
+        with pytest.raises(RuntimeError, match="float64"):
+            curve_fit(lambda t, a, b, c, d: a * t**3 + b * t**2 + c * t + d, years, y)
+
+
+@pytest.mark.parametrize("in_float64", [False, True])
+def test_constant_data_leave_the_rate_of_a_decay_in_doubt(in_float64):
+    with jax.enable_x64(in_float64):
+        for level in 255, 2, 0.1, -3.3, 1e-5, 0:
+            fit = curve_fit(decay, T, np.full(len(T), level))
+            assert fit.standard_errors[1] > abs(fit.params[1]), level
+            assert fit.params[2] == pytest.approx(level, rel=1e-5), level
+
+
+def test_a_robust_fit_with_no_more_inliers_than_parameters_has_unknown_errors():
+    y = T + np.where(np.arange(len(T)) % 2, 50, -50) * np.linspace(1, 2, len(T))
+    y[[5, 30]] = T[[5, 30]]
+    fit = curve_fit(line, T, y, [1, 0], loss="arctan")
+    np.testing.assert_array_equal(fit.standard_errors, np.inf)
+
+
+def test_xdata_may_be_a_range():
+    np.testing.assert_allclose(curve_fit(line, range(4), [1, 3, 5, 7]).params, [2, 1], rtol=1e-6)

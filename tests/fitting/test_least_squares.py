@@ -228,7 +228,7 @@ def test_vmapped_fits_and_their_derivatives_in_the_data(x64):
     [
         (rosenbrock, {"loss": "l2"}, "loss must be one of"),
         (rosenbrock, {"f_scale": 0}, "f_scale"),
-        (rosenbrock, {"jac": "2-point"}, "jac must be None"),
+        (rosenbrock, {"jac": "central"}, "jac must be None"),
         (rosenbrock, {"jac": lambda x: jnp.ones((3, 2))}, r"a row for each residual.*\(2, 2\)"),
         (lambda x: None, {}, "no residuals"),
         (lambda x: x > 0, {}, "floating-point"),
@@ -245,3 +245,10 @@ def test_a_cost_that_underflows_is_no_success(unit):
     for seed in range(5):
         y = unit * (noisy() + 0.01 * np.random.default_rng(seed).normal(size=len(T)))
         assert not least_squares(misfit, [unit, 1, unit], args=(y,)).success
+
+
+def test_scipys_name_for_differences_gets_the_exact_jacobian():
+    named, default = (
+        least_squares(misfit, [1, 1, 1], args=(noisy(),), jac=jac) for jac in ("2-point", None)
+    )
+    np.testing.assert_array_equal(named.params, default.params)

@@ -54,3 +54,8 @@ def test_far_starts_merge_no_minima_and_a_list_of_arrays_is_not_guessed_at():
     assert sorted(round(float(result.params)) for result, _ in runs.minima()) == [-1, 1]
     with pytest.raises(ValueError, match=r"jnp.stack\(starts\).*tuple\(starts\)"):
         multistart(lambda x: x @ x, [np.ones(2), np.zeros(2), np.ones(2)])
+
+
+def test_a_single_start_in_the_place_of_many_is_explained():
+    with pytest.raises(TypeError, match="Each row of starts is one start"):
+        multistart(lambda p: sum(x**2 for x in p), [1.0, 1.0, 1.0])
