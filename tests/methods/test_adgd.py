@@ -160,6 +160,7 @@ def test_the_average_after_a_default_first_step_leaves_the_start():
         adgd_jax.averaged_params(adgd_jax.adgd().init(params))
 
 
+@pytest.mark.slow
 def test_the_authors_figures_on_mushrooms(dataset):
     data = dataset("mushrooms")
     smoothness, optimum = 2.586214233904431, 0.0058259884967148505

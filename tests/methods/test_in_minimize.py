@@ -122,6 +122,7 @@ def test_every_method_lowers_for_accelerators(factory):
 @pytest.mark.usefixtures("x64")
 @each()
 @sharding.meshes
+@pytest.mark.slow
 def test_sharded_steps_match_one_device_and_keep_the_sharding(factory, kind):
     def solve(x0, args):
         result = minimize(sharding.loss, x0, factory(), args=args, max_steps=6, tol=0.0)

@@ -119,6 +119,7 @@ def test_it_finds_weights_of_any_size(schedule):
     ],
     ids=["bfloat16", "bfloat16 momentum", "clipped", "schedule in a later link"],
 )
+@pytest.mark.slow
 def test_it_trains_where_adam_does(optimizer, dtype, limit):
     ratios, _ = over_least_squares(optimizer, list(map(regression, range(SEEDS))), dtype)
     assert ratios.max() < limit

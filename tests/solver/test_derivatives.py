@@ -157,6 +157,7 @@ def test_memory_does_not_grow_with_the_steps_and_a_plain_solve_has_no_linear_sys
 
 
 @pytest.mark.parametrize("derivative", [jax.jacrev, jax.jacfwd])
+@pytest.mark.slow
 def test_a_failed_fit_spoils_only_what_depends_on_it(derivative):
     def totals(slope):
         def fit(curvature):  # Its minimiser is slope / (2 * curvature), if it has one.

@@ -64,6 +64,7 @@ ONE_TRIAL = {
 
 @each(ONE_TRIAL)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.slow
 def test_every_trial_descends_and_rejected_ones_shrink(factory, dtype):
     x, values, grad, s = trials(factory(), dtype)
     slopes, lengths = np.sum(grad * s, axis=-1), np.linalg.norm(s, axis=-1)

@@ -35,6 +35,7 @@ def largest_message(program):
         pytest.param(AxisType.Explicit, 4096, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_a_bounded_solve_gathers_no_vector(kind, size):
     rng = np.random.default_rng(0)
     weights, centre = rng.uniform(1, 9, size), rng.normal(size=size)
@@ -62,6 +63,7 @@ def test_a_bounded_solve_gathers_no_vector(kind, size):
     ],
     ids=["default", "adproxgd"],
 )
+@pytest.mark.slow
 def test_vmap_spreads_solves_along_an_explicit_axis(options):
     centres = np.random.default_rng(0).normal(size=(8, 3))
 

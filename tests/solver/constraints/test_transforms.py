@@ -34,6 +34,7 @@ def assert_trees_close(got, expected, **tolerances):
         np.testing.assert_allclose(a, b, **tolerances)
 
 
+@pytest.mark.slow
 def test_derivatives_of_the_point_the_value_and_the_multiplier():
     differentiated = jax.jit(jax.jacrev(project, (0, 1), has_aux=True))
     for squared_radius in 1.0, 9.0, 49.0:

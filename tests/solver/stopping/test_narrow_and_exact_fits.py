@@ -42,6 +42,7 @@ def solve_each(fun, starts, *data, **options):
     return (np.array([getattr(run, name) for run in runs]) for name in names)
 
 
+@pytest.mark.slow
 def test_the_default_method_stays_in_a_narrow_well_and_finds_its_bottom(dtype):
     *problems, least = narrow_peaks(dtype)
     _, values, success = solve_each(misfit, *problems)
@@ -59,6 +60,7 @@ def test_a_method_that_leaps_out_of_a_narrow_well_never_succeeds_above_its_start
     assert np.all(values <= 1.01 * jax.vmap(misfit)(starts, t, y))
 
 
+@pytest.mark.slow
 def test_a_loss_whose_terms_cancel_is_minimised_beyond_what_its_values_show(dtype):
     rng = np.random.default_rng(0)
     features = np.concatenate([np.ones((COUNT, 40, 1)), rng.normal(size=(COUNT, 40, 3))], axis=-1)
@@ -73,6 +75,7 @@ def test_a_loss_whose_terms_cancel_is_minimised_beyond_what_its_values_show(dtyp
     assert np.median(errors) < 0.1 * np.finfo(dtype).eps ** 0.5
 
 
+@pytest.mark.slow
 def test_an_exact_fit_with_parameters_at_zero_converges_in_any_units(dtype):
     rng = np.random.default_rng(0)
     truth = rng.uniform([1, 0, 2, 0], [3, 0, 4, 0], (COUNT, 4))
@@ -88,6 +91,7 @@ def test_an_exact_fit_with_parameters_at_zero_converges_in_any_units(dtype):
     assert success.mean() > 0.98
 
 
+@pytest.mark.slow
 def test_a_parameter_that_runs_off_a_faint_well_is_not_taken_for_an_unused_one(dtype):
     rng = np.random.default_rng(0)
     depths = np.finfo(dtype).eps ** rng.uniform(0, 2, COUNT)  # Down to the rounding of the rest.

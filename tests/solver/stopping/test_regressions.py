@@ -80,8 +80,9 @@ def fit_each(loss, kind, dtype, driver="eager"):
     return np.array(success), np.array(excess)
 
 
-@pytest.mark.parametrize("driver", ["eager", pytest.param("vmap", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("driver", ["eager", "vmap"])
 @pytest.mark.parametrize("kind", FEATURES)
+@pytest.mark.slow
 def test_a_logistic_fit_succeeds_only_at_the_least_loss(dtype, kind, driver):
     success, excess = fit_each(logistic, kind, dtype, driver)
     single = dtype == "float32"
@@ -167,6 +168,7 @@ def test_raw_coordinates_among_many_features_hide_no_gain(loss, others):
     assert solved >= 5 or loss is logistic_in_two_terms
 
 
+@pytest.mark.slow
 def test_separable_classes_are_a_run_off_though_the_terms_of_the_loss_cancel(dtype):
     right = 0
     for seed in range(10):

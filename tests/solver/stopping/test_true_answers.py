@@ -269,6 +269,7 @@ def offset_square(x):
 
 
 @pytest.mark.parametrize("name", ["no saturation", "separable", "empty cell"])
+@pytest.mark.slow
 def test_a_run_off_is_no_success_from_any_start(solve, name):
     starts = np.random.default_rng(0).uniform(0.5, 2, (6, 2))
     assert not any(solve(name, x0, max_steps=1500).success for x0 in starts)
