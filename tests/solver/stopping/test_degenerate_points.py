@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 
-from adgd_jax import Cause, minimize
+from adgd_jax import Cause, adproxgd, minimize, prox
 
 
 def random_effects(p, y, variances, xp=jnp):
@@ -91,3 +91,10 @@ def test_the_zero_weights_of_an_exact_fit_are_determined(dtype):
         result = minimize(least_squares, np.zeros(10, dtype), args=(features, features @ truth))
         assert (result.success, result.cause) == (True, Cause.NONE), seed
         np.testing.assert_allclose(result.params * units, truth * units, atol=1e-5)
+
+
+def test_a_slope_away_from_a_bound_counts_though_the_values_cannot_show_it(dtype):
+    box, offset = prox.box(1.0, 5.0), 100 / float(np.finfo(dtype).eps)
+    method = adproxgd(box, max_step_size=1e-30)
+    result = minimize(lambda x: offset + (x[0] - 2) ** 2, np.ones(1, dtype), method, prox=box)
+    assert not result.success or abs(result.params[0] - 2) < 1e-3

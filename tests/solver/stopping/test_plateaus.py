@@ -88,3 +88,26 @@ def test_a_peak_whose_height_rests_at_zero_is_a_success(dtype):
     result = least_squares(lambda p: peak(p, t) - y, np.array([1, 2, 1, 0], dtype), bounds=bounds)
     assert result.success
     assert result.value <= len(t) * np.var(y) / 2 * (1 + 1e-5)
+
+
+def test_an_exact_fit_on_a_plateau_is_a_success(dtype):
+    result = minimize(
+        lambda p: (p[0] - 5) ** 2 + jnp.tanh(jnp.maximum(p[1] - 100, 0)) ** 2, np.ones(2, dtype)
+    )
+    assert result.message == "Converged, but the loss does not determine params[1]."
+
+
+def test_a_parameter_with_no_slope_on_its_bound_does_not_hide_a_plateau(dtype):
+    t = (1e4 * GRID).astype(dtype)
+    y = rise([5, 2e4], t)
+    result = minimize(
+        lambda p: jnp.sum((rise(p, t) - y) ** 2) + p[2] ** 2,
+        np.array([1, 1, 0], dtype),
+        bounds=[(None, None), (None, None), (0, None)],
+    )
+    assert not result.success or result.value < 1e-6
+
+
+def test_a_start_far_out_on_a_tail_is_no_success(dtype):
+    start = np.array([0, {"float32": 100, "float64": 800}[dtype.name]], dtype)
+    assert not minimize(lambda p: (p[0] - 1) ** 2 + 1 + jnp.exp(-p[1]), start).success
