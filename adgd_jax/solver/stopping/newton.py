@@ -112,7 +112,9 @@ def _at_trial(site: Site, measured: Round, trial: Point) -> tuple[Round, Scalar]
 def _is_near(site: Site, measured: Round, trial: Point) -> Scalar:
     """Whether what was measured at x holds at ``trial``. The weights cancel each entry's unit."""
     xp, weights = site.xp, abs(measured.basis.noise[0]) + abs(trial.grad - site.grad)
-    moved, size = xp.dots((weights, abs(trial.params - site.x)), (weights, abs(site.x)))
+    # An entry of a finer dtype counts for less, or a large one would make any move seem short.
+    sizes = site.precision * abs(site.x)
+    moved, size = xp.dots((weights, abs(trial.params - site.x)), (weights, sizes))
     same_face = xp.every(site.free(trial.params) == measured.free)
     return same_face & ((moved * site.gain <= size) | (measured.outreach <= 1))
 
