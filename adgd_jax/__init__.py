@@ -24,11 +24,11 @@ from adgd_jax.methods.osgm_adam import averaged_params, learned_rates, osgm_adam
 from adgd_jax.methods.osgm_lbfgs import osgm_lbfgs
 from adgd_jax.methods.ssbroyden import ssbroyden
 from adgd_jax.solver.constraints.given import Constraint
+from adgd_jax.solver.loop.causes import Cause
 from adgd_jax.solver.minimize import minimize
 from adgd_jax.solver.multistart import MultistartResult, multistart
 from adgd_jax.solver.result import History, Result, Status
 from adgd_jax.solver.scipy_method import scipy_method
-from adgd_jax.solver.stopping.causes import Cause
 from adgd_jax.solver.sweep import SweepResult, sweep
 
 __version__ = "0.3.0"

@@ -11,13 +11,13 @@ from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks
 from adgd_jax._arrays import namespace
-from adgd_jax.fitting import errors, flat, jacobian, least_squares, observations, parameters
+from adgd_jax.fitting import errors, flat, jacobian, least_squares, observations, parameters, solve
 from adgd_jax.fitting.errors import Uncertainty
 from adgd_jax.fitting.uncertainty import Point
 from adgd_jax.solver.inputs import call
+from adgd_jax.solver.loop import causes
+from adgd_jax.solver.loop.causes import Cause
 from adgd_jax.solver.result import Callback, Result, Status, describe
-from adgd_jax.solver.stopping import causes
-from adgd_jax.solver.stopping.causes import Cause
 
 # SciPy's arguments that tune its methods. Here there is nothing to tune.
 _TUNING = frozenset(
@@ -189,7 +189,7 @@ def curve_fit(
     if callable(jac):
         jac = _weighted(jac, data, by_columns)
 
-    result = least_squares.fit(residuals, jac, start, box, loss, f_scale, options)
+    result = solve.fit(residuals, jac, start, box, loss, f_scale, options)
     point = Point(residuals, result.params, box)
     params = point.space.arrays(result.params) if point.space.on_host else result.params
     with np.errstate(all="ignore"):

@@ -4,27 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks
-from adgd_jax.fitting import flat, jacobian, oracle, robust, verdict
+from adgd_jax.fitting import jacobian, robust, solve
 from adgd_jax.fitting.jacobian import Jac
-from adgd_jax.fitting.levenberg_marquardt import LevenbergMarquardt
-from adgd_jax.prox._operator import Operator
-from adgd_jax.solver.derivatives import implicit
-from adgd_jax.solver.inputs import call, gradients, mistakes, models, tracing
-from adgd_jax.solver.inputs.programs import Staged
-from adgd_jax.solver.inputs.space import Space
-from adgd_jax.solver.loop import drivers, solve
-from adgd_jax.solver.loop.objective import Objective
+from adgd_jax.solver.inputs import call, models
 from adgd_jax.solver.result import Callback, Result
-
-# A Jacobian is formed up to this many entries (128 MB in float64) and this many parameters, for
-# which a step takes about a second.
-_MOST_ENTRIES, _MOST_PARAMS = 2**24, 1000
-# With this few parameters it is formed at any size, since it is a small multiple of the data.
-_FEW_PARAMS = 32
 
 
 def least_squares(
@@ -89,7 +75,7 @@ def least_squares(
     box = given.with_bounds(None, bounds)
     residuals = jacobian.trace(given.bind(fun), given.params, "fun")
     jac = given.bind(jac) if callable(jac) else jac
-    result = fit(residuals, jac, given.params, box, loss, f_scale, given.reporting(options))
+    result = solve.fit(residuals, jac, given.params, box, loss, f_scale, given.reporting(options))
     return given.with_models(result)
 
 
@@ -97,59 +83,3 @@ def check_cost(loss: str, f_scale: Numeric) -> None:
     """Checks the arguments that choose the cost."""
     _checks.one_of("loss", loss, robust.LOSSES)
     _checks.in_range("f_scale", f_scale)
-
-
-def fit(
-    residuals: Staged,
-    jac: Jac,
-    params: ArrayTree,
-    box: Operator | None,
-    loss: str,
-    f_scale: Numeric,
-    options: call.Options,
-) -> Result:
-    """`least_squares`, for residuals that have been traced."""
-    count, size = residuals.shapes.size, flat.size(params)
-    is_large = size > _MOST_PARAMS or (size > _FEW_PARAMS and count * size > _MOST_ENTRIES)
-    if is_large and not callable(jac):
-        objective = _objective(residuals, params, box, loss, f_scale)
-        return solve.solve(objective, params, None, None, False, options)
-
-    inputs = residuals, box, f_scale
-    is_traced = drivers.is_tracing(params, inputs, options[:2])
-    constant, fixed_box, scale = jax.lax.stop_gradient(inputs) if is_traced else inputs
-    space = Space(params, not is_traced)
-    x0, terms = space.pack(space.arrays(params)), space.terms(fixed_box)
-    evaluate = oracle.make(jacobian.stage(constant, jac, space, x0), terms, loss, scale, x0)
-    problem = solve.make_problem(
-        space, x0, LevenbergMarquardt(count), options, terms=terms, judges=True
-    )
-    outcome, _ = solve.drive(
-        problem, drivers.Oracle(evaluate), drivers.Start(), space, options, is_traced
-    )
-    result = solve.make_result(verdict.at_zero_cost(outcome, x0), space, None)
-    if not is_traced:
-        return result
-    objective = _objective(residuals, params, box, loss, f_scale, differentiable=not callable(jac))
-    found, value = implicit.attach(objective, result.params, result.value, result.success)
-    return result._replace(params=found, value=value)
-
-
-def _objective(
-    residuals: Staged,
-    params: ArrayTree,
-    box: Operator | None,
-    loss: str,
-    f_scale: Numeric,
-    differentiable: bool = True,
-) -> Objective:
-    """The cost as a loss like any other, with its gradient in the mode that the residuals allow."""
-
-    def cost(params: ArrayTree) -> jax.Array:
-        values = residuals.inline(params)
-        return robust.cost(loss, jax.numpy.asarray(f_scale, values.dtype), values)
-
-    like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), x.dtype), params)
-    only_forward = differentiable and not mistakes.is_differentiable(cost, like, reverse=True)
-    function = gradients.with_jac(cost, "forward" if only_forward else None, False)
-    return Objective(tracing.trace(lambda x: (function(x), None), params, "fun"), box)

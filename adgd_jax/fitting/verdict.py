@@ -14,10 +14,10 @@ from adgd_jax import _tree
 from adgd_jax._arrays import Scalar, Vec, namespace
 from adgd_jax.fitting import factorisations, flat
 from adgd_jax.fitting.trust_region import Box
+from adgd_jax.solver.loop.causes import Cause
 from adgd_jax.solver.loop.iterate import Iterate
 from adgd_jax.solver.loop.state import Outcome
 from adgd_jax.solver.result import Status
-from adgd_jax.solver.stopping.causes import Cause
 
 # A number is within its rounding up to this many times the estimate of that.
 _ALLOWANCE = 2

@@ -9,9 +9,9 @@ from chex import ArrayTree
 
 from adgd_jax.solver.inputs import call, models
 from adgd_jax.solver.loop import batches, drivers
+from adgd_jax.solver.loop.causes import Cause
 from adgd_jax.solver.minimize import minimize
 from adgd_jax.solver.result import Result, Status, is_readable
-from adgd_jax.solver.stopping.causes import Cause
 
 # The table shows this many minima, and this many parameters of each.
 _MOST_ROWS, _MOST_PARAMS = 20, 6

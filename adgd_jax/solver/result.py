@@ -12,8 +12,8 @@ from chex import ArrayTree
 
 from adgd_jax import _checks
 from adgd_jax.solver.constraints.state import ConstrainedState
-from adgd_jax.solver.stopping import causes
-from adgd_jax.solver.stopping.causes import Cause
+from adgd_jax.solver.loop import causes
+from adgd_jax.solver.loop.causes import Cause
 
 
 class Status(enum.IntEnum):

@@ -9,10 +9,10 @@ from adgd_jax.solver.constraints import scales as scaling
 from adgd_jax.solver.constraints.functions import Penalty
 from adgd_jax.solver.constraints.scales import Scales
 from adgd_jax.solver.constraints.setting import Position, Report, Setting, Tally
+from adgd_jax.solver.loop.causes import Cause
 from adgd_jax.solver.loop.iterate import Iterate
 from adgd_jax.solver.loop.state import OPEN, Outcome
 from adgd_jax.solver.result import Status
-from adgd_jax.solver.stopping.causes import Cause
 from adgd_jax.solver.stopping.site import is_complete
 
 # The penalties grow by this factor, unless a round has cut the error to the share that follows.

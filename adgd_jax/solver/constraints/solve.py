@@ -23,11 +23,10 @@ from adgd_jax.solver.constraints.setting import Setting
 from adgd_jax.solver.constraints.state import ConstrainedState
 from adgd_jax.solver.inputs import programs
 from adgd_jax.solver.inputs.call import Given, Options
-from adgd_jax.solver.loop import drivers, groups, observers
+from adgd_jax.solver.loop import causes, drivers, groups, observers
 from adgd_jax.solver.loop.objective import Objective
 from adgd_jax.solver.loop.state import Problem
 from adgd_jax.solver.result import Result, SolverState, Status
-from adgd_jax.solver.stopping import causes
 
 
 def solve(

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from chex import ArrayTree
 
-from adgd_jax.solver.stopping import causes
+from adgd_jax.solver.loop import causes
 
 # A summary names this many constraints at most.
 _MOST_NAMES = 6

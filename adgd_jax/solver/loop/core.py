@@ -11,12 +11,12 @@ from typing import Any
 
 from adgd_jax._arrays import Scalar, Vec, namespace
 from adgd_jax.prox import _separable
+from adgd_jax.solver.loop.causes import Cause
 from adgd_jax.solver.loop.iterate import Evaluation, Iterate, describe
 from adgd_jax.solver.loop.state import OPEN, Outcome, Problem, Run, Step, Task
 from adgd_jax.solver.result import History, Status
 from adgd_jax.solver.stopping import schedule
 from adgd_jax.solver.stopping import watch as watching
-from adgd_jax.solver.stopping.causes import Cause
 from adgd_jax.solver.stopping.site import Site
 
 

@@ -17,11 +17,10 @@ from adgd_jax.solver.derivatives import implicit
 from adgd_jax.solver.inputs import programs
 from adgd_jax.solver.inputs.call import Options
 from adgd_jax.solver.inputs.space import Space
-from adgd_jax.solver.loop import drivers, introspect, observers, stepper
+from adgd_jax.solver.loop import causes, drivers, introspect, observers, stepper
 from adgd_jax.solver.loop.objective import Objective, stage_evaluation
 from adgd_jax.solver.loop.state import Outcome, Problem
 from adgd_jax.solver.result import Result, SolverState, Status
-from adgd_jax.solver.stopping import causes
 
 
 def solve(

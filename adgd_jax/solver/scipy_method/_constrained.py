@@ -11,11 +11,11 @@ from adgd_jax.solver.constraints import lagrangian
 from adgd_jax.solver.constraints.functions import LARGEST_DENSE, Limits, Matrices, Sample
 from adgd_jax.solver.constraints.setting import Report, Setting
 from adgd_jax.solver.constraints.untraced import Untraced, as_products
+from adgd_jax.solver.loop import causes
+from adgd_jax.solver.loop.causes import Cause
 from adgd_jax.solver.loop.state import Problem
 from adgd_jax.solver.result import Status
 from adgd_jax.solver.scipy_method._function import Function
-from adgd_jax.solver.stopping import causes
-from adgd_jax.solver.stopping.causes import Cause
 
 # A code and a message.
 Ending = tuple[int, str]

@@ -15,13 +15,12 @@ from adgd_jax.prox._separable import Terms
 from adgd_jax.solver import result
 from adgd_jax.solver.constraints.given import is_empty
 from adgd_jax.solver.constraints.untraced import Untraced
-from adgd_jax.solver.loop import core, drivers
+from adgd_jax.solver.loop import causes, core, drivers
+from adgd_jax.solver.loop.causes import Cause
 from adgd_jax.solver.loop.iterate import Iterate
 from adgd_jax.solver.result import Status
 from adgd_jax.solver.scipy_method import _constrained
 from adgd_jax.solver.scipy_method._function import Function
-from adgd_jax.solver.stopping import causes
-from adgd_jax.solver.stopping.causes import Cause
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult

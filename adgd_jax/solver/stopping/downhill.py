@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from adgd_jax._arrays import Scalar, Vec
 from adgd_jax.methods._shared._points import Point
+from adgd_jax.solver.loop.causes import Cause
 from adgd_jax.solver.stopping import probes
-from adgd_jax.solver.stopping.causes import Cause
 from adgd_jax.solver.stopping.directions import Finding
 from adgd_jax.solver.stopping.probes import RESOLVED
 from adgd_jax.solver.stopping.site import Site

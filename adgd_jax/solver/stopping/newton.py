@@ -4,7 +4,7 @@ from adgd_jax import _tree
 from adgd_jax._arrays import Scalar
 from adgd_jax.methods._shared import _points
 from adgd_jax.methods._shared._points import Point
-from adgd_jax.solver.stopping.causes import Cause
+from adgd_jax.solver.loop.causes import Cause
 from adgd_jax.solver.stopping.directions import Finding
 from adgd_jax.solver.stopping.probes import ALLOWANCE, RESOLVED
 from adgd_jax.solver.stopping.site import Site

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from adgd_jax import _tree
 from adgd_jax._arrays import Scalar, Vec, namespace
+from adgd_jax.solver.loop.causes import Cause
 from adgd_jax.solver.loop.iterate import Iterate
 from adgd_jax.solver.stopping import check as checking
 from adgd_jax.solver.stopping import downhill, rounds, state
 from adgd_jax.solver.stopping import watch as watching
-from adgd_jax.solver.stopping.causes import Cause
 from adgd_jax.solver.stopping.directions import Finding
 from adgd_jax.solver.stopping.probes import RESOLVED
 from adgd_jax.solver.stopping.site import Site, is_complete

@@ -3,8 +3,8 @@
 from typing import Any, NamedTuple
 
 from adgd_jax._arrays import Scalar, Vec
+from adgd_jax.solver.loop.causes import Cause
 from adgd_jax.solver.stopping import directions
-from adgd_jax.solver.stopping.causes import Cause
 from adgd_jax.solver.stopping.directions import Search
 from adgd_jax.solver.stopping.probes import Basis
 from adgd_jax.solver.stopping.site import Site

@@ -4,8 +4,8 @@ import math
 
 from adgd_jax import _tree
 from adgd_jax._arrays import Scalar
+from adgd_jax.solver.loop.causes import Cause
 from adgd_jax.solver.stopping import downhill, watch
-from adgd_jax.solver.stopping.causes import Cause
 from adgd_jax.solver.stopping.directions import Finding
 from adgd_jax.solver.stopping.probes import ALLOWANCE, Basis
 from adgd_jax.solver.stopping.site import Site

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from adgd_jax import Cause, Status, minimize
-from adgd_jax.solver.stopping import causes
+from adgd_jax.solver.loop import causes
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.normal(size=(40, 3)), RNG.normal(size=40)
