@@ -58,6 +58,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         "--seeds": {**count, "default": 3, "help": "runs of each optimiser (default: 3)"},
         "--epochs": {**count, "help": "the length of a run, and of its schedule"},
         "--train-size": {**count, "help": "use only the first N training images"},
+        "--test-size": {**count, "help": "use only the first N test images of CIFAR-10"},
+        "--width": {**count, "help": "channels of the first layer (the paper's networks have 64)"},
         "--batch-size": {**count, "default": 128, "help": "over all devices (default: 128)"},
         "--checkpoint-every": {
             "type": _cli.positive_float,
@@ -81,17 +83,19 @@ def main(argv: Sequence[str] | None = None) -> None:
 def _compare(model: str, options: argparse.Namespace, parser: _cli.Parser) -> None:
     plan = QUICK if options.quick else PLANS[model]
     epochs, names = options.epochs or plan.epochs, options.optimizers or plan.optimizers
-    images = _load(model, options.train_size or plan.train_size, options.quick)
+    images = _load(model, options.train_size or plan.train_size, options.test_size, options.quick)
     steps = epochs * (len(images.train.labels) // options.batch_size)
     if not steps:
         parser.error(f"a batch of {options.batch_size} is more than all the training images")
     folder = options.output / "checkpoints"
-    trainer = Trainer(model, images, options.batch_size, folder, options.checkpoint_every)
+    trainer = Trainer(
+        model, images, options.batch_size, folder, options.checkpoint_every, options.width
+    )
 
     print(f"\n{model}, {trainer.parameter_count:,} parameters: {images.note}")
     devices = f"{jax.device_count()} {jax.default_backend()} device(s)"
     print(f"{epochs} epoch(s), batch {options.batch_size}, {options.seeds} seed(s), {devices}")
-    if plan is _LARGE and jax.default_backend() == "cpu":
+    if plan is _LARGE and not options.width and jax.default_backend() == "cpu":
         print("In full, this takes months on a CPU: --model small takes minutes.")
     if trainer.folder.exists():
         if options.restart:
@@ -107,10 +111,12 @@ def _compare(model: str, options: argparse.Namespace, parser: _cli.Parser) -> No
     report.write(options.output, model, outcomes, steps)
 
 
-def _load(model: str, train_size: int | None, quick: bool) -> data.Data:
+def _load(model: str, train_size: int | None, test_size: int | None, quick: bool) -> data.Data:
     if model == "mlp":
         return data.digits(train_size)
-    return data.generated(train_size) if quick and train_size else data.cifar10(train_size)
+    return (
+        data.generated(train_size) if quick and train_size else data.cifar10(train_size, test_size)
+    )
 
 
 if __name__ == "__main__":

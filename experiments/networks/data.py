@@ -33,12 +33,15 @@ class Data(NamedTuple):
     note: str
 
 
-def cifar10(limit: int | None = None) -> Data:
-    """CIFAR-10, with at most ``limit`` training images."""
+def cifar10(limit: int | None = None, test_limit: int | None = None) -> Data:
+    """CIFAR-10, with at most ``limit`` training images and ``test_limit`` test images."""
     full = datasets.cifar10()
     train = Split(full.train_images[:limit], full.train_labels[:limit])
-    test = Split(full.test_images, full.test_labels)
-    note = f"CIFAR-10, {len(train.labels):,} of its 50,000 training images and all its test images"
+    test = Split(full.test_images[:test_limit], full.test_labels[:test_limit])
+    note = (
+        f"CIFAR-10, {len(train.labels):,} of its 50,000 training images "
+        f"and {len(test.labels):,} of its 10,000 test images"
+    )
     return Data("cifar10", train, test, note)
 
 

@@ -1,4 +1,7 @@
-"""Classifiers in Flax NNX. Each maps a batch of inputs to the logits of ten classes."""
+"""Classifiers in Flax NNX. Each maps a batch of inputs to the logits of ten classes.
+
+``width`` is that of the first layer, and the other layers keep their proportion to it.
+"""
 
 from collections.abc import Callable
 
@@ -55,13 +58,17 @@ class _ResidualBlock(nnx.Module):
         return nnx.relu(self.branch(x) + self.shortcut(x))
 
 
-def resnet18(rngs: nnx.Rngs) -> nnx.Sequential:
+def resnet18(rngs: nnx.Rngs, width: int = 64) -> nnx.Sequential:
     """ResNet-18 (He et al., 2016) for 32×32 images: a 3×3 stem and no pooling after it."""
-    layers: list[Callable[..., jax.Array]] = [_conv(3, 64, 3, rngs), _norm(64, rngs), nnx.relu]
-    channels = 64
-    for width in (64, 64, 128, 128, 256, 256, 512, 512):
-        layers.append(_ResidualBlock(channels, width, rngs))
-        channels = width
+    layers: list[Callable[..., jax.Array]] = [
+        _conv(3, width, 3, rngs),
+        _norm(width, rngs),
+        nnx.relu,
+    ]
+    channels = width
+    for factor in (1, 1, 2, 2, 4, 4, 8, 8):
+        layers.append(_ResidualBlock(channels, factor * width, rngs))
+        channels = factor * width
     return nnx.Sequential(*layers, *_head(channels, rngs))
 
 
@@ -80,9 +87,11 @@ class _DenseLayer(nnx.Module):
         return jnp.concatenate([x, self.grow(self.narrow(x))], axis=-1)
 
 
-def densenet121(rngs: nnx.Rngs, depths: tuple[int, ...] = (6, 12, 24, 16)) -> nnx.Sequential:
+def densenet121(
+    rngs: nnx.Rngs, width: int = 64, depths: tuple[int, ...] = (6, 12, 24, 16)
+) -> nnx.Sequential:
     """DenseNet-121 (Huang et al., 2017) for 32×32 images: a 3×3 stem and no pooling after it."""
-    growth, channels = 32, 64
+    growth, channels = max(width // 2, 1), width
     layers: list[Callable[..., jax.Array]] = [_conv(3, channels, 3, rngs)]
     for block, depth in enumerate(depths):
         if block:
@@ -113,22 +122,27 @@ class _PatchBlock(nnx.Module):
         return nnx.relu(self.norm(x)).reshape(count, side, side, -1)
 
 
-def small(rngs: nnx.Rngs) -> nnx.Sequential:
+def small(rngs: nnx.Rngs, width: int = 16) -> nnx.Sequential:
     """Three strided convolutions with BatchNorm, sized for a CPU."""
     return nnx.Sequential(
-        _PatchBlock(3, 16, 4, rngs),
-        _PatchBlock(16, 32, 2, rngs),
-        _PatchBlock(32, 64, 2, rngs),
+        _PatchBlock(3, width, 4, rngs),
+        _PatchBlock(width, 2 * width, 2, rngs),
+        _PatchBlock(2 * width, 4 * width, 2, rngs),
         lambda x: x.reshape(len(x), -1),
-        nnx.Linear(2 * 2 * 64, _CLASSES, rngs=rngs),
+        nnx.Linear(2 * 2 * 4 * width, _CLASSES, rngs=rngs),
     )
 
 
-def mlp(rngs: nnx.Rngs) -> nnx.Sequential:
+def mlp(rngs: nnx.Rngs, width: int = 64) -> nnx.Sequential:
     """One hidden layer, for the 8×8 digits."""
     return nnx.Sequential(
-        nnx.Linear(64, 64, rngs=rngs), nnx.relu, nnx.Linear(64, _CLASSES, rngs=rngs)
+        nnx.Linear(64, width, rngs=rngs), nnx.relu, nnx.Linear(width, _CLASSES, rngs=rngs)
     )
 
 
-MODELS = {"small": small, "mlp": mlp, "resnet18": resnet18, "densenet121": densenet121}
+MODELS: dict[str, Callable[..., nnx.Sequential]] = {
+    "small": small,
+    "mlp": mlp,
+    "resnet18": resnet18,
+    "densenet121": densenet121,
+}

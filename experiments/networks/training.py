@@ -38,15 +38,24 @@ class Trainer:
         batch_size: The images in a step, over all the devices.
         folder: Where the runs keep their checkpoints.
         interval: The least number of seconds between two checkpoints.
+        width: The width of the first layer, if not the model's own.
     """
 
     def __init__(
-        self, model: str, data: Data, batch_size: int, folder: Path, interval: float
+        self,
+        model: str,
+        data: Data,
+        batch_size: int,
+        folder: Path,
+        interval: float,
+        width: int | None = None,
     ) -> None:
         self.data, self.batch_size = data, batch_size
-        self.folder = folder / f"{model}-{data.name}-{len(data.train.labels)}-batch-{batch_size}"
+        name = f"{model}-width-{width}" if width else model
+        sizes = f"{len(data.train.labels)}-{len(data.test.labels)}"
+        self.folder = folder / f"{name}-{data.name}-{sizes}-batch-{batch_size}"
         self._interval = interval
-        self._build = MODELS[model]
+        self._build = functools.partial(MODELS[model], width=width) if width else MODELS[model]
         mesh = Mesh(jax.devices(), ("batch",))
         self._everywhere = NamedSharding(mesh, PartitionSpec())
         self._by_row = NamedSharding(mesh, PartitionSpec("batch"))
