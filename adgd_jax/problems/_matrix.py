@@ -15,7 +15,7 @@ from adgd_jax.problems._sparse import SparseMatrix
 Storage = Literal["auto", "dense", "sparse"]
 
 # The fraction of nonzero entries above which dense storage gives the faster gradient, as measured
-# by `python -m experiments.benchmark_sparse`.
+# by `python -m experiments.benchmarks sparse`.
 _DENSE_FROM = 0.15
 
 

@@ -1,8 +1,9 @@
 """The command line that the experiments share."""
 
 import argparse
+import contextlib
 import sys
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NoReturn
 
@@ -15,7 +16,7 @@ class Parser(argparse.ArgumentParser):
     """A parser with ``--quick`` and ``--output``, whose errors take one line.
 
     Args:
-        name: The experiment's module, without ``experiments.``.
+        name: The command, without ``python -m experiments.``. Its last word names its folder.
         description: What ``--help`` says of it.
     """
 
@@ -25,7 +26,7 @@ class Parser(argparse.ArgumentParser):
             description=description,
             formatter_class=argparse.RawDescriptionHelpFormatter,
         )
-        self.name = name
+        self.name = name = name.split()[-1]
         self.add_argument(
             "--quick", action="store_true", help="a short run on bundled or generated data"
         )
@@ -62,13 +63,22 @@ class Parser(argparse.ArgumentParser):
         options.output /= f"{self.name}-quick" if options.quick else self.name
         try:
             options.output.mkdir(parents=True, exist_ok=True)
-            with jax.enable_x64(x64):
+            with needing_extra(), jax.enable_x64(x64):
                 experiment(options)
         except (DataError, OSError) as error:
             self.exit(1, f"error: {error}\n")
         except KeyboardInterrupt:
             print("Interrupted.", file=sys.stderr)
             self.exit(130)
+
+
+@contextlib.contextmanager
+def needing_extra() -> Iterator[None]:
+    """Ends the program with one line if a package that the experiments need is not installed."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        sys.exit(f'error: {error.name} is missing: run pip install ".[experiments]"')
 
 
 def chosen(options: argparse.Namespace, parts: Iterable[str]) -> list[str]:

@@ -1,6 +1,5 @@
 """The best diagonal preconditioner for a fixed Hessian, by semidefinite programming."""
 
-import cvxpy
 import numpy as np
 
 
@@ -11,6 +10,8 @@ def optimal_diagonal(hessian: np.ndarray) -> tuple[np.ndarray, float]:
         The diagonal of the step τD⁻¹, and the condition number 1/τ that it leaves. Both come from
         the eigenvalues that D really gives, so the step is safe whatever the solver's accuracy.
     """
+    import cvxpy  # Imported late, so that the command can say in one line that it is missing.
+
     # SCS does not converge on that form if H is ill-conditioned. This one differs by a multiple of
     # D, and every matrix in it has norm near 1: H/L ⪯ D and WᵀDW ⪯ tI, where WWᵀ = μH⁻¹.
     values, vectors = np.linalg.eigh(hessian)

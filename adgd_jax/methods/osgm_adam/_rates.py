@@ -17,7 +17,7 @@ from adgd_jax import _sharding, _tree
 PERIOD = 5
 # 2³² over the golden ratio, whose multiples spread evenly along any arithmetic progression.
 _GOLDEN = 0x9E3779B9
-# The rest were chosen on the development tasks of `experiments.benchmark_minibatch`.
+# The rest were chosen on the development tasks of `experiments.benchmarks minibatch`.
 _GAIN = 2.0  # log η moves by about this over √t at a time.
 _TARGET = 0.3  # Above 0, so that the rates exceed the greedy ones: momentum averages their noise.
 _RMS_DECAY = 0.9  # Of the mean square that makes a hypergradient's size about 1.

@@ -1,1 +1,1 @@
-"""The parts of ``benchmark_prox``."""
+"""Bounds and L1, against L-BFGS-B and FISTA."""

@@ -1,1 +1,1 @@
-"""The problems and the solvers of `experiments.benchmark_constraints`."""
+"""General constraints, against SLSQP and trust-constr."""

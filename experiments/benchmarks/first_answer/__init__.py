@@ -1,1 +1,1 @@
-"""The parts of ``benchmark_first_answer``."""
+"""The time to a first answer, compiling included."""

@@ -1,1 +1,1 @@
-"""The problems and the measurements of `benchmark_least_squares`."""
+"""Digits, error bars and time of fits, against SciPy's."""

@@ -1,1 +1,1 @@
-"""The parts of `experiments.benchmark_minibatch`."""
+"""`osgm_adam` on networks, against tuned Adam."""

@@ -1,1 +1,1 @@
-"""The parts of ``experiments.pinn``."""
+"""`ssbroyden` on physics-informed networks."""

@@ -1,1 +1,1 @@
-"""The parts of ``benchmark_reliability``."""
+"""False successes and failures on seeded fits."""

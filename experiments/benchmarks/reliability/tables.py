@@ -1,4 +1,4 @@
-"""The tables of ``benchmark_reliability``."""
+"""The tables of ``reliability``."""
 
 import collections
 from collections.abc import Sequence

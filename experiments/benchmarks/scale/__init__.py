@@ -1,1 +1,1 @@
-"""The parts of ``benchmark_scale``."""
+"""Time and memory at a million parameters."""

@@ -1,1 +1,1 @@
-"""The parts of ``benchmark_speed``."""
+"""Warm solves, against the fastest peer."""

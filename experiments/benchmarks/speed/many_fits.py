@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import expit
 
 import adgd_jax
-from experiments.benchmarks import lbfgs_solvers
+from experiments.benchmarks.lbfgs import solvers
 from experiments.benchmarks.speed.rows import Row, row
 from experiments.harness._timing import least_times
 
@@ -67,7 +67,7 @@ def measure(fits: int) -> tuple[list[Row], list[Row]]:
         calls = [functools.partial(together, np.zeros(PARAMETERS), data, tol) for tol in tolerances]
         return next((call for call in calls if error(call) <= ACCURACY), calls[-1])
 
-    peers = {"Optimistix BFGS": _optimistix, "optax.lbfgs": lbfgs_solvers.optax_lbfgs(_loss, None)}
+    peers = {"Optimistix BFGS": _optimistix, "optax.lbfgs": solvers.optax_lbfgs(_loss, None)}
     calls = {OURS: tuned(_minimize, [None])}
     calls |= {name: tuned(solve, TOLERANCES) for name, solve in peers.items()}
     times = dict(zip(calls, least_times(list(calls.values()), turns=3), strict=True))

@@ -1,4 +1,4 @@
-"""The lines of ``benchmark_speed``'s table."""
+"""The lines of ``speed``'s table."""
 
 from typing import Any
 

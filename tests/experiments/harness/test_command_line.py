@@ -1,13 +1,15 @@
 """An experiment's command line, and the helpers behind it."""
 
 import json
+import sys
 
 import numpy as np
 import optax
 import pytest
 
 from adgd_jax import problems
-from experiments import logistic
+from experiments import logistic, osgm_least_squares
+from experiments.benchmarks import __main__ as benchmarks
 from experiments.harness import _records
 from experiments.harness._style import STYLES
 from experiments.harness._tuning import curvature, tune
@@ -82,3 +84,18 @@ def test_a_diverged_curve_is_saved_as_valid_json(tmp_path):
 def test_no_two_methods_are_drawn_alike():
     looks = [(style.color, style.linestyle) for style in STYLES.values() if style.color != "black"]
     assert len(set(looks)) == len(looks)
+
+
+def test_a_missing_package_takes_one_line_that_names_the_extra(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cvxpy", None)
+    with pytest.raises(SystemExit, match=r"^error: cvxpy is missing: .*\[experiments\]"):
+        osgm_least_squares.main(["--quick", "--output", str(tmp_path)])
+
+
+def test_the_benchmarks_are_listed_and_an_unknown_one_takes_one_line(capsys):
+    benchmarks.main([])
+    assert "reliability    False successes" in capsys.readouterr().out
+    with pytest.raises(SystemExit):
+        benchmarks.main(["reliable"])
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "'reliable'" in line

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 
-from experiments import benchmark_reliability
+from experiments.benchmarks.reliability import command as benchmark_reliability
 from experiments.benchmarks.reliability import instances, reference, runs
 
 

@@ -15,9 +15,9 @@ import optax
 
 import adgd_jax
 from experiments import datasets
-from experiments.benchmarks import step_cost
 from experiments.benchmarks.bounded import against_scipy, classic, fista, jobs, lasso_path, suite
 from experiments.benchmarks.bounded.case import Cases
+from experiments.benchmarks.lbfgs import step_cost
 from experiments.harness import _cli
 from experiments.harness._report import Report
 
@@ -74,13 +74,9 @@ def measure(parser: _cli.Parser, options: argparse.Namespace) -> None:
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Runs the benchmark."""
-    parser = _cli.Parser("benchmark_prox", __doc__)
+    parser = _cli.Parser("benchmarks bounded", __doc__)
     parser.add_parts(PARTS)
     parser.add_argument(
         "--match", default="", metavar="TEXT", help="only the problems with TEXT in the name"
     )
     parser.run(functools.partial(measure, parser), argv)
-
-
-if __name__ == "__main__":
-    main()

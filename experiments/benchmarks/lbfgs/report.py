@@ -1,4 +1,4 @@
-"""The tables and the figure of ``benchmark_lbfgs``. Each table is printed, and saved as CSV."""
+"""The tables and the figure of ``lbfgs``. Each table is printed, and saved as CSV."""
 
 from pathlib import Path
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 import scipy.stats
 from matplotlib.figure import Figure
 
-from experiments.benchmarks.lbfgs_solvers import MEMORY, OPTAX, OURS, SCIPY, Outcome, Outcomes
+from experiments.benchmarks.lbfgs.solvers import MEMORY, OPTAX, OURS, SCIPY, Outcome, Outcomes
 from experiments.harness import _figures, _records
 from experiments.harness._style import style
 from experiments.harness._table import Rows, format_table

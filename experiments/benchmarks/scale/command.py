@@ -2,7 +2,7 @@
 
 Both have their default memory: 10 pairs, but ours has 30 up to 131,072 parameters. They run in
 float64 unless a table says otherwise. Run it on an idle machine. With no flag, every part runs.
-``benchmark_speed --update`` times AdGD's update, and ``benchmark_sparse`` the sparse gradient.
+``speed --update`` times AdGD's update, and ``sparse`` the sparse gradient.
 """
 
 import argparse
@@ -100,7 +100,7 @@ def measure(options: argparse.Namespace) -> None:
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Runs the benchmark."""
-    parser = _cli.Parser("benchmark_scale", __doc__)
+    parser = _cli.Parser("benchmarks scale", __doc__)
     parser.add_parts({name: f"measure {part.__doc__}" for name, part in PARTS.items()})
     add = parser.add_argument
     add(
@@ -116,7 +116,3 @@ def main(argv: Sequence[str] | None = None) -> None:
     )
     add("--no-peer", action="store_true", help="leave out SciPy")
     parser.run(measure, argv)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,4 +1,4 @@
-"""The main suite of ``benchmark_lbfgs``: linear classifiers on raw features, and four classics."""
+"""The main suite of ``lbfgs``: linear classifiers on raw features, and four classics."""
 
 import functools
 from collections.abc import Callable

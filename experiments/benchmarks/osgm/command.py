@@ -109,8 +109,4 @@ def measure(options: argparse.Namespace) -> None:
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Runs the benchmark."""
-    _cli.Parser("benchmark_osgm", __doc__).run(measure, argv)
-
-
-if __name__ == "__main__":
-    main()
+    _cli.Parser("benchmarks osgm", __doc__).run(measure, argv)

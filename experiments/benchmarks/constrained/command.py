@@ -171,13 +171,9 @@ def measure(options: argparse.Namespace) -> None:
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Runs the benchmark."""
-    parser = _cli.Parser("benchmark_constraints", __doc__)
+    parser = _cli.Parser("benchmarks constrained", __doc__)
     parser.add_parts({name: str(part.__doc__) for name, part in PARTS.items()})
     choices = {"half": ["odd", "even"], "solver": ["minimize", "SLSQP", "trust-constr"]}
     for name, every in choices.items():
         parser.add_argument(f"--{name}", nargs="+", choices=every, default=every, help="only these")
     parser.run(measure, argv)
-
-
-if __name__ == "__main__":
-    main()

@@ -3,7 +3,7 @@
 The peer is SciPy's L-BFGS-B on ``jax.jit(jax.value_and_grad(loss))``, its compiling included, at
 the loosest tolerance that reaches the same answer. Imports are outside the timing. Each figure is a
 ratio of times within one run, so run it on an idle machine. With no flag, every part runs.
-``benchmark_speed`` has the warm solves under ``jit``.
+``speed`` has the warm solves under ``jit``.
 """
 
 import argparse
@@ -112,13 +112,9 @@ def measure(options: argparse.Namespace) -> None:
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Runs the benchmark."""
-    parser = _cli.Parser("benchmark_first_answer", __doc__)
+    parser = _cli.Parser("benchmarks first_answer", __doc__)
     parser.add_parts({name: f"time {part.__doc__}" for name, part in PARTS.items()})
     add = parser.add_argument
     add("--fit", nargs="+", choices=fits.FITS, metavar="NAME", help="only: %(choices)s")
     add("--dtype", choices=solves.SAME, default="float64", help="(default: %(default)s)")
     parser.run(measure, argv)
-
-
-if __name__ == "__main__":
-    main()

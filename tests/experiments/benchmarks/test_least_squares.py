@@ -3,14 +3,14 @@ import csv
 import numpy as np
 import pytest
 
-from experiments import benchmark_least_squares
 from experiments.benchmarks.least_squares import accuracy, nist
+from experiments.benchmarks.least_squares import command as benchmark_least_squares
 from experiments.datasets import DataError
 
 
 def test_the_quick_run_solves_its_problems(tmp_path):
     benchmark_least_squares.main(["--quick", "--certified", "--output", str(tmp_path)])
-    with open(tmp_path / "benchmark_least_squares-quick" / "certified.csv") as file:
+    with open(tmp_path / "least_squares-quick" / "certified.csv") as file:
         ours = next(csv.DictReader(file))
     assert (ours["solver"], ours["solved"]) == ("least_squares", "6")
 

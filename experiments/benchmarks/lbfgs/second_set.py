@@ -1,4 +1,4 @@
-"""The second set of ``benchmark_lbfgs``: mostly nonconvex, on bundled or generated data."""
+"""The second set of ``lbfgs``: mostly nonconvex, on bundled or generated data."""
 
 import functools
 from collections.abc import Callable
@@ -11,7 +11,7 @@ import optax
 from sklearn import datasets
 
 from adgd_jax.problems import Problem
-from experiments.benchmarks import classic_functions
+from experiments.benchmarks.lbfgs import classic_functions
 
 #: An objective of a flat vector, and its start.
 Case = tuple[Callable[[jax.Array], jax.Array], Any]

@@ -5,8 +5,9 @@ import csv
 import numpy as np
 import pytest
 
-from experiments import benchmark_first_answer, benchmark_scale
+from experiments.benchmarks.first_answer import command as benchmark_first_answer
 from experiments.benchmarks.first_answer import fits
+from experiments.benchmarks.scale import command as benchmark_scale
 from experiments.benchmarks.scale import jobs, solves
 
 

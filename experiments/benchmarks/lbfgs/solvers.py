@@ -1,4 +1,4 @@
-"""The solvers that ``benchmark_lbfgs`` compares, behind one interface, and their measurement.
+"""The solvers that ``lbfgs`` compares, behind one interface, and their measurement.
 
 A solver is made from an objective and a function to call at each evaluation of it. It then maps a
 start, the objective's data and a tolerance on the gradient's norm to the point where it stopped.

@@ -5,7 +5,10 @@ import math
 
 import pytest
 
-from experiments import benchmark_osgm, benchmark_prox, benchmark_sparse, benchmark_speed
+from experiments.benchmarks.bounded import command as benchmark_prox
+from experiments.benchmarks.osgm import command as benchmark_osgm
+from experiments.benchmarks.sparse import command as benchmark_sparse
+from experiments.benchmarks.speed import command as benchmark_speed
 from experiments.benchmarks.speed import many_fits, overheads
 
 pytestmark = pytest.mark.slow

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from experiments import benchmark_constraints
+from experiments.benchmarks.constrained import command as benchmark_constraints
 from experiments.benchmarks.constrained.case import Case
 
 
@@ -29,6 +29,6 @@ def test_the_judge_accepts_only_the_kkt_point(x64, x, expected):
 @pytest.mark.slow
 def test_a_quick_run_solves_its_problems(tmp_path):
     benchmark_constraints.main(["--quick", "--output", str(tmp_path)])
-    with (tmp_path / "benchmark_constraints-quick" / "solved.csv").open() as file:
+    with (tmp_path / "constrained-quick" / "solved.csv").open() as file:
         ours = [row for row in csv.DictReader(file) if row["solver"] == "minimize"]
     assert [(row["solved"], row["false success"]) for row in ours] == [("2", "0")] * 4

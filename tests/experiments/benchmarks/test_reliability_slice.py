@@ -1,4 +1,4 @@
-"""A seeded slice of ``benchmark_reliability``: 384 fits whose truth comes from Newton's method."""
+"""A seeded slice of ``reliability``: 384 fits whose truth comes from Newton's method."""
 
 import pytest
 

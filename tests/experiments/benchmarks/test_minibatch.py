@@ -8,14 +8,14 @@ import optax
 import pytest
 
 import adgd_jax
-from experiments import benchmark_minibatch
+from experiments.benchmarks.minibatch import command as benchmark_minibatch
 from experiments.benchmarks.minibatch import peers, results, stress, training
 from experiments.benchmarks.minibatch.training import Losses
 
 
 def run(folder, table, *flags):
     benchmark_minibatch.main(["--quick", "--output", str(folder), *flags])
-    text = (folder / "benchmark_minibatch-quick" / f"{table}.csv").read_text(encoding="utf-8")
+    text = (folder / "minibatch-quick" / f"{table}.csv").read_text(encoding="utf-8")
     return list(csv.DictReader(text.splitlines()))
 
 
@@ -76,8 +76,8 @@ def test_the_update_is_timed_alone_and_applied(tmp_path):
 
 
 def test_a_damaged_store_names_the_remedy(tmp_path, capsys):
-    (tmp_path / "benchmark_minibatch-quick").mkdir()
-    (tmp_path / "benchmark_minibatch-quick" / "peers.json").write_text("{")
+    (tmp_path / "minibatch-quick").mkdir()
+    (tmp_path / "minibatch-quick" / "peers.json").write_text("{")
     with pytest.raises(SystemExit):
         run(tmp_path, "summary")
     assert "--restart" in capsys.readouterr().err

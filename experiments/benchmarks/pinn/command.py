@@ -143,7 +143,7 @@ def measure(options: argparse.Namespace, report: Report) -> None:
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Runs the experiment."""
-    command = Command("pinn", __doc__, calls=3_000, quick_calls=200)
+    command = Command("benchmarks pinn", __doc__, calls=3_000, quick_calls=200)
     add = command.add_argument
     count = functools.partial(add, type=_cli.positive_int, metavar="N")
     add("--equation", nargs="+", choices=EQUATIONS, help="only these")
@@ -154,7 +154,3 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--clock", choices=CLOCKS, default="wall", help="cpu suits one core of a busy machine")
     add("--step-cost", action="store_true", help="only time a step against a copy of the matrix")
     command.report(measure, argv)
-
-
-if __name__ == "__main__":
-    main()

@@ -77,10 +77,6 @@ def measure(options: argparse.Namespace) -> None:
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Runs the benchmark."""
-    parser = _cli.Parser("benchmark_least_squares", __doc__)
+    parser = _cli.Parser("benchmarks least_squares", __doc__)
     parser.add_parts({name: str(part.__doc__) for name, part in PARTS.items()})
     parser.run(measure, argv)
-
-
-if __name__ == "__main__":
-    main()

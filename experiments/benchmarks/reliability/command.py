@@ -111,7 +111,7 @@ def measure(parser: _cli.Parser, options: argparse.Namespace) -> None:
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Runs the benchmark."""
-    parser = _cli.Parser("benchmark_reliability", __doc__)
+    parser = _cli.Parser("benchmarks reliability", __doc__)
     add, names = parser.add_argument, [name for group in GROUPS.values() for name in group]
     add("--method", default="default", help="a factory of adgd_jax (default: minimize's choice)")
     add("--driver", choices=solvers.DRIVERS, default="eager", help="how minimize is called")
@@ -129,7 +129,3 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--cache", type=Path, metavar="FOLDER", help="for the true answers and the peers' runs")
     add("--rule", action="store_true", help="only print the rule for a false success")
     parser.run(functools.partial(measure, parser), argv)
-
-
-if __name__ == "__main__":
-    main()

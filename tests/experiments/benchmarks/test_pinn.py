@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from experiments import pinn
+from experiments.benchmarks.pinn import command as pinn
 from experiments.benchmarks.pinn.equations import EQUATIONS, Field
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -1,7 +1,7 @@
 """Compares ``osgm_lbfgs`` with SciPy's L-BFGS-B, ``optax.lbfgs`` and this library's other methods.
 
-Run as ``python -m experiments.benchmark_lbfgs``. A run ends when the gradient's norm has fallen by
-1e6, in float64. Every evaluation of the objective is a call, and an unsolved run counts as 5,000.
+A run ends when the gradient's norm has fallen by 1e6, in float64. Every evaluation of the objective
+is a call, and an unsolved run counts as 5,000.
 """
 
 import argparse
@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import optax
 
 import adgd_jax
-from experiments.benchmarks import (
-    lbfgs_report,
-    lbfgs_second_set,
-    lbfgs_solvers,
-    lbfgs_suite,
+from experiments.benchmarks.lbfgs import (
+    report,
+    second_set,
+    solvers,
     step_cost,
+    suite,
 )
-from experiments.benchmarks.lbfgs_solvers import (
+from experiments.benchmarks.lbfgs.solvers import (
     OPTAX,
     OTHERS,
     OURS,
@@ -33,7 +33,7 @@ from experiments.benchmarks.lbfgs_solvers import (
 from experiments.harness import _cli
 from experiments.harness._progress import progress
 
-Suite = dict[str, lbfgs_suite.Builder]
+Suite = dict[str, suite.Builder]
 
 PARTS = {
     "calls": "count the calls on the main suite",
@@ -58,15 +58,15 @@ def count_calls(suite: Suite, solvers: Sequence[str]) -> Outcomes:
 
 def count_second_set(only: Sequence[str] | None) -> dict[str, Outcomes]:
     """The outcomes on the second set, for each precision and each choice of units."""
-    solvers = {OURS: lbfgs_solvers.ours(adgd_jax.osgm_lbfgs(), timed=False), SCIPY: SOLVERS[SCIPY]}
+    pair = {OURS: solvers.ours(adgd_jax.osgm_lbfgs(), timed=False), SCIPY: SOLVERS[SCIPY]}
     groups: dict[str, Outcomes] = {}
     for dtype, reduction in REDUCTIONS.items():
         with jax.enable_x64(dtype == "float64"):
-            cases = lbfgs_second_set.cases()
+            cases = second_set.cases()
             for label in progress(only or list(cases), f"second set, {dtype}"):
-                variants = lbfgs_second_set.variants(cases[label])
+                variants = second_set.variants(cases[label])
                 fun = variants["plain"].fun
-                counters = {name: Counter(solver, fun) for name, solver in solvers.items()}
+                counters = {name: Counter(solver, fun) for name, solver in pair.items()}
                 for units, problem in variants.items():
                     row = {name: c.run(problem, reduction) for name, c in counters.items()}
                     groups.setdefault(f"{units} {dtype}", {})[label] = row
@@ -78,7 +78,7 @@ def time_solves(suite: Suite) -> dict[str, Any]:
     times: dict[str, Any] = {}
     for label in progress(list(suite), "time"):
         problem = suite[label]("dense")
-        tol = lbfgs_solvers.tolerance(problem, REDUCTIONS["float64"])
+        tol = solvers.tolerance(problem, REDUCTIONS["float64"])
         calls: dict[str, Any] = {
             name: functools.partial(SOLVERS[name](problem.fun, None), problem.x0, problem.args, tol)
             for name in (OURS, SCIPY, OPTAX)
@@ -86,7 +86,7 @@ def time_solves(suite: Suite) -> dict[str, Any]:
         if not times:  # The first solves of a process also import and initialise things.
             for name in calls:
                 SOLVERS[name](lambda x: jnp.sum(jnp.cosh(x)), None)(jnp.ones(3), (), 1e-3)
-        times[label] = lbfgs_solvers.race(calls, repeats=7)
+        times[label] = solvers.race(calls, repeats=7)
     return times
 
 
@@ -102,7 +102,7 @@ def measure_steps(sizes: Sequence[int]) -> list[dict[str, Any]]:
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Runs the parts that were asked for, or all of them."""
-    parser = _cli.Parser("benchmark_lbfgs", __doc__)
+    parser = _cli.Parser("benchmarks lbfgs", __doc__)
     parser.add_parts(PARTS)
     parser.add_argument("--peers-only", action="store_true", help="leave out our other methods")
     parser.add_argument(
@@ -120,21 +120,17 @@ def _run(parser: _cli.Parser, options: argparse.Namespace) -> None:
     if quick:
         print("Quick run: a few problems, on data that scikit-learn bundles or that is generated.")
     if "calls" in parts or "time" in parts:
-        suite = lbfgs_suite.quick() if quick else lbfgs_suite.full()
-        suite = {label: build for label, build in suite.items() if options.match in label}
-        if not suite:
+        cases = suite.quick() if quick else suite.full()
+        cases = {label: build for label, build in cases.items() if options.match in label}
+        if not cases:
             parser.error(f"no problem has {options.match!r} in its name")
     if "calls" in parts:
-        solvers = [name for name in SOLVERS if not (options.peers_only and name in OTHERS)]
-        lbfgs_report.calls(count_calls(suite, solvers), folder)
+        names = [name for name in SOLVERS if not (options.peers_only and name in OTHERS)]
+        report.calls(count_calls(cases, names), folder)
     if "second" in parts:
-        lbfgs_report.second_set(count_second_set(["mixture wine"] if quick else None), folder)
+        report.second_set(count_second_set(["mixture wine"] if quick else None), folder)
     if "time" in parts:
-        lbfgs_report.times(time_solves(suite), folder)
+        report.times(time_solves(cases), folder)
     if "scaling" in parts:
-        lbfgs_report.steps(measure_steps([10**4] if quick else [10**5, 10**6]), folder)
+        report.steps(measure_steps([10**4] if quick else [10**5, 10**6]), folder)
     print(f"\nThe numbers are in {folder}")
-
-
-if __name__ == "__main__":
-    main()

@@ -121,10 +121,6 @@ def measure(options: argparse.Namespace) -> None:
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Runs the benchmark."""
-    parser = _cli.Parser("benchmark_sparse", __doc__)
+    parser = _cli.Parser("benchmarks sparse", __doc__)
     parser.add_argument("data", nargs="*", help="names or LIBSVM files (default: w8a a9a)")
     parser.run(measure, argv)
-
-
-if __name__ == "__main__":
-    main()

@@ -125,7 +125,7 @@ def measure(options: argparse.Namespace) -> None:
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Runs the benchmark."""
-    parser = _cli.Parser("benchmark_minibatch", __doc__)
+    parser = _cli.Parser("benchmarks minibatch", __doc__)
     names = [name for group in TASKS.values() for name in group]
     add = parser.add_argument
     add("--parts", nargs="+", choices=PARTS, help="default: held-out, or those of --tasks")
@@ -139,7 +139,3 @@ def main(argv: Sequence[str] | None = None) -> None:
     if options.quick and options.tasks:
         parser.error("--quick has tasks of its own, so it takes no --tasks")
     parser.run(measure, argv, x64=False)
-
-
-if __name__ == "__main__":
-    main()

@@ -10,8 +10,9 @@ from collections.abc import Sequence
 import jax
 
 from adgd_jax import problems
-from experiments import benchmark_lbfgs, datasets
-from experiments.benchmarks import lbfgs_suite
+from experiments import datasets
+from experiments.benchmarks.lbfgs import command as benchmark_lbfgs
+from experiments.benchmarks.lbfgs import suite as lbfgs_suite
 from experiments.benchmarks.speed import compiling, many_fits, overheads, scipy_calls, solves
 from experiments.benchmarks.speed.rows import Row
 from experiments.harness import _cli
@@ -78,7 +79,7 @@ def scipy(options: argparse.Namespace, _: Report) -> list[Row]:
 
 
 def suite(options: argparse.Namespace, _: Report) -> list[Row]:
-    """warm and first solves of benchmark_lbfgs's suite of 29, under jit"""
+    """warm and first solves of the lbfgs benchmark's suite of 29, under jit"""
     with jax.enable_x64():
         cases = lbfgs_suite.quick() if options.quick else lbfgs_suite.full()
         return solves.suite(benchmark_lbfgs.time_solves(cases))
@@ -107,7 +108,7 @@ def measure(options: argparse.Namespace) -> None:
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Runs the benchmark."""
-    parser = _cli.Parser("benchmark_speed", __doc__)
+    parser = _cli.Parser("benchmarks speed", __doc__)
     parser.add_parts({name: f"time {part.__doc__}" for name, part in PARTS.items()})
     parser.add_argument(
         "--leaf-counts", nargs="+", type=_leaf_count, metavar="N", help="the sizes for --leaves"
@@ -119,7 +120,3 @@ def _leaf_count(text: str) -> int:
     if (count := _cli.positive_int(text)) % 2:
         raise argparse.ArgumentTypeError(f"a layer has two leaves, so {count} must be even")
     return count
-
-
-if __name__ == "__main__":
-    main()

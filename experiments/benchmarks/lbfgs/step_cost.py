@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from chex import ArrayTree
 
-from experiments.benchmarks import lbfgs_solvers
+from experiments.benchmarks.lbfgs import solvers
 from experiments.harness._progress import progress
 
 
@@ -41,7 +41,7 @@ def _measure_step(
         return carry
 
     return {
-        "ms a step": 1e3 * lbfgs_solvers.race({"scan": advance}, 3)["scan"]["warm"] / steps,
+        "ms a step": 1e3 * solvers.race({"scan": advance}, 3)["scan"]["warm"] / steps,
         "state": sum(leaf.nbytes for leaf in jax.tree.leaves(carry[1])) / x.nbytes,
         "temporaries": compiled.memory_analysis().temp_size_in_bytes / x.nbytes,
     }

@@ -1,0 +1,1 @@
+"""The evaluations of `osgm_lbfgs`, against L-BFGS-B's."""

@@ -1,0 +1,1 @@
+"""Untuned OSGM, against its best rate."""

@@ -1,0 +1,1 @@
+"""The sparse gradients of `problems`, against SciPy's."""
