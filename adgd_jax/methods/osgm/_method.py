@@ -14,7 +14,8 @@ from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks, _tree
 from adgd_jax.methods._shared import _oracle, _rates
-from adgd_jax.methods.osgm import _preconditioners, _surrogates
+from adgd_jax.methods.osgm import _custom, _preconditioners, _surrogates
+from adgd_jax.methods.osgm._custom import Preconditioner
 from adgd_jax.methods.osgm._step import MomentumState, OSGMState, Rule
 from adgd_jax.methods.osgm._surrogates import Trial
 
@@ -24,7 +25,7 @@ _FIRST_MOMENTUM = 0.95
 @_checks.wide_integers_as_floats
 def osgm(
     surrogate: str | Callable[[Trial], jax.Array] = "hypergradient",
-    preconditioner: str = "diagonal",
+    preconditioner: str | Preconditioner = "diagonal",
     *,
     learning_rate: Numeric | None = None,
     learner: optax.GradientTransformation | None = None,
@@ -57,18 +58,18 @@ def osgm(
     after a trial that left that norm as it was, or raised f.
 
     Args:
-        surrogate: One of the names above, or a function of the trial. That has ``params``,
-            ``value``, ``grad`` and ``change(unit)``, which depend on P; and ``start`` (with
-            ``params``, ``value`` and ``grad``), ``grad_norm`` and ``gap``, which do not.
-        preconditioner: ``"scalar"``, ``"diagonal"``, or ``"full"`` for up to 4,096 parameters.
+        surrogate: One of the names above, or a function from a `Trial` to a scalar.
+        preconditioner: ``"scalar"``, ``"diagonal"``, ``"full"`` for up to 4,096 parameters, or
+            a `preconditioners.Preconditioner`: one of that module's, or your own.
         learning_rate: AdaGrad's rate for P, of the order of 1/L. By default it is measured.
         learner: Any optax transformation, in place of AdaGrad.
         monotone: Whether to reject a trial that is no better. A non-finite one always is.
         momentum: Whether to add β(x − x_prev) to the trial and learn β too, from 0.95 and within
-            [0, 0.9995] (Chu et al., 2025). The diagonal of P is then kept non-negative.
+            [0, 0.9995] (Chu et al., 2025). A named P then keeps a non-negative diagonal.
         lower_bound: z, for the ratio: f* or a guess at it. If f(x) falls below it,
             z ← f(x) − min{5(z − f(x)), 1}. Without one, f(x) − z is taken to be λ‖g‖².
-        init_preconditioner: The first P: a multiple of the identity, or a whole P.
+        init_preconditioner: The first P: a multiple of the identity, or a whole P. For a
+            ``Preconditioner``, 0 stands for λ, since a product of factors cannot leave zero.
         project: Applied to P after each of the learner's steps, such as one of
             ``optax.projections``.
         momentum_learning_rate: AdaGrad's rate for β.
@@ -85,7 +86,15 @@ def osgm(
     """
     if not callable(surrogate):
         _checks.one_of("surrogate", surrogate, _surrogates.SURROGATES)
-    _checks.one_of("preconditioner", preconditioner, _preconditioners.FORMS)
+    if isinstance(preconditioner, Preconditioner):
+        custom, form = preconditioner, _custom.form(preconditioner)
+    elif isinstance(preconditioner, str) and preconditioner in _preconditioners.FORMS:
+        custom, form = None, _preconditioners.FORMS[preconditioner]
+    else:
+        raise ValueError(
+            "preconditioner must be 'scalar', 'diagonal', 'full', or a Preconditioner such as "
+            f"preconditioners.kronecker(), got {preconditioner!r}."
+        )
     _checks.in_range("learning_rate", learning_rate, ends="[)")
     _checks.in_range("momentum_learning_rate", momentum_learning_rate, ends="[)")
     _checks.in_range("lower_bound", lower_bound, -jnp.inf)
@@ -94,10 +103,18 @@ def osgm(
         _checks.all_finite("init_preconditioner", init_preconditioner)
     if learner is not None and learning_rate is not None:
         raise ValueError("learning_rate is the default learner's: give it or a learner, not both.")
-    form = _preconditioners.FORMS[preconditioner]
     loss = surrogate if callable(surrogate) else _surrogates.SURROGATES[surrogate]
     rule = Rule(
-        loss, form, learning_rate, learner, monotone, lower_bound, project, momentum_learning_rate
+        loss,
+        form,
+        learning_rate,
+        learner,
+        monotone,
+        lower_bound,
+        project,
+        momentum_learning_rate,
+        custom,
+        has_start=not _preconditioners.is_number(init_preconditioner) or init_preconditioner != 0,
     )
 
     def init(params: ArrayTree) -> OSGMState:
@@ -137,7 +154,8 @@ def learned_preconditioner(state: optax.OptState) -> ArrayTree:
         state: The optimiser's state, or any state that contains it, such as ``result.state``.
 
     Returns:
-        A scalar; a diagonal, as a tree like the params; or a matrix over their flattened leaves.
+        A scalar; a diagonal, as a tree like the params; a matrix over their flattened leaves; or
+        the P of a `preconditioners.Preconditioner`.
     """
     found = optax.tree.get_all_with_path(state, "preconditioner")
     if not found:

@@ -1,4 +1,4 @@
-"""The shapes that OSGM's preconditioner can take: a scalar, a diagonal or a full matrix."""
+"""The papers' shapes of preconditioner, which are linear in P: a scalar, a diagonal, a matrix."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -30,12 +30,13 @@ class Form(NamedTuple):
     non_negative: Callable[[ArrayTree], ArrayTree] = optax.projections.projection_non_negative
 
 
-def _is_number(value: ArrayTree) -> bool:
+def is_number(value: ArrayTree) -> bool:
+    """Whether ``value`` is one scalar, and not a tree or an array of them."""
     return jax.tree_util.all_leaves([value]) and jnp.ndim(value) == 0
 
 
 def _init_scalar(params: ArrayTree, start: ArrayTree) -> jax.Array:
-    if not _is_number(start):
+    if not is_number(start):
         raise ValueError("For a scalar preconditioner, init_preconditioner must be a number.")
     return jnp.array(start, _tree.scalar_dtype(params))
 
@@ -64,7 +65,7 @@ def _init_full(params: ArrayTree, start: ArrayTree) -> jax.Array:
             f"memory with its learner; the limit is {MAX_FULL_SIZE:,} parameters. Use "
             "preconditioner='diagonal', or osgm_lbfgs."
         )
-    if _is_number(start):
+    if is_number(start):
         return jnp.asarray(start, dtype) * jnp.eye(size, dtype=dtype)
     if getattr(start, "shape", None) != (size, size):
         raise ValueError(f"init_preconditioner must be a number or a {size} by {size} matrix.")

@@ -12,7 +12,7 @@ from chex import ArrayTree, Numeric
 from adgd_jax import _checks, _tree
 from adgd_jax.methods._shared import _online, _oracle, _rates, _steps
 from adgd_jax.methods._shared._oracle import Oracle, Point
-from adgd_jax.methods.osgm import _preconditioners, _surrogates
+from adgd_jax.methods.osgm import _custom, _preconditioners, _surrogates
 from adgd_jax.methods.osgm._surrogates import Trial
 
 _LARGEST_MOMENTUM = 0.9995
@@ -20,6 +20,9 @@ _LARGEST_MOMENTUM = 0.9995
 _BACKTRACK_FACTOR = 0.25
 # With a measured rate, f(x) − z counts for at most this many times λ‖g‖².
 _LARGEST_GAP = 10.0
+# Where no downhill step lowers ‖∇f‖, that surrogate drives P to zero, which a product of factors
+# cannot leave. So for a custom shape, a relative change of ‖∇f‖ below this counts as none.
+_LEAST_CHANGE = 0.01
 
 
 class MomentumState(NamedTuple):
@@ -94,6 +97,8 @@ class Rule:
     lower_bound: Numeric | None
     project: Callable[[ArrayTree], ArrayTree] | None
     momentum_learning_rate: Numeric
+    custom: _custom.Preconditioner | None
+    has_start: bool | jax.Array
 
     @property
     def untuned(self) -> bool:
@@ -108,6 +113,7 @@ class Rule:
         params_norm, grad_norm = _tree.distances((here.params, None), (here.grad, None))
         probe = _steps.probe_step_size(params_norm, grad_norm, _tree.epsilon(here.params))
         state = state._replace(scale=jnp.where(first, probe, state.scale))
+        state = self._started(state, here.params, first)
         prev_step = heavy_ball and _tree.subtract(
             here.params, _tree.where(first, here.params, heavy_ball.prev_params)
         )
@@ -118,7 +124,8 @@ class Rule:
 
         learned = state.preconditioner, heavy_ball and heavy_ball.momentum
         step = displacement(*learned)
-        probing = jnp.where(~state.calibrated & self.untuned, state.scale, 0)
+        # A linear shape starts from zero, so a probe is added to its step until λ is measured.
+        probing = jnp.where(~state.calibrated & (self.untuned and not self.custom), state.scale, 0)
         trial = oracle.step(_tree.add_scaled(step, -probing, direction))
         info = self._examine(oracle, trial, grad_norm, state)
         lower_bound, gap = self._gap(oracle, state, info.scale * grad_norm * grad_norm)
@@ -127,7 +134,7 @@ class Rule:
         def surrogate(learned: tuple[ArrayTree, jax.Array | None]) -> jax.Array:
             nonlocal used_grad
             offset = _tree.subtract(displacement(*learned), step)
-            view = Trial(here, grad_norm, gap, oracle, trial, info.change, offset)
+            view = Trial(learned[0], here, grad_norm, gap, oracle, trial, info.change, offset)
             loss = self._loss(view, info)
             used_grad = view.used_grad
             return loss
@@ -135,11 +142,16 @@ class Rule:
         (p, beta), learner_states = _online.learn(
             surrogate,
             learned,
-            self._learner(state.preconditioner, info.scale, grad_norm, prev_step),
+            self._learner(state.preconditioner, here, info.scale, grad_norm, prev_step),
             (state.learner_state, heavy_ball and heavy_ball.momentum_learner_state),
             informative=info.informative & (info.calibrated | (not self.untuned)),
         )
-        p = _tree.cast_like(_tree.scale(jnp.where(info.informative, 1, _BACKTRACK_FACTOR), p), p)
+        p = _tree.where(info.informative, p, self._backtracked(p, here.params, info.scale))
+        learned_state = state._replace(
+            preconditioner=p, learner_state=learner_states[0], scale=info.scale
+        )
+        learned_state = self._started(learned_state, here.params, ~state.calibrated)
+        p = learned_state.preconditioner
         if heavy_ball is not None:
             p = self.form.non_negative(p)
             heavy_ball = MomentumState(
@@ -151,13 +163,30 @@ class Rule:
             state,
             1 + used_grad,
             preconditioner=p if self.project is None else self.project(p),
-            learner_state=learner_states[0],
+            learner_state=learned_state.learner_state,
             step_size=None if state.step_size is None else state.preconditioner,
             scale=info.scale,
             calibrated=info.calibrated,
             lower_bound=lower_bound,
             heavy_ball=heavy_ball,
         )
+
+    def _started(self, state: OSGMState, params: ArrayTree, now: jax.Array) -> OSGMState:
+        """``state``, in which a custom shape that was given no start begins ``now`` from λ."""
+        if self.custom is None:
+            return state
+        p = _custom.at(self.custom, params, state.scale)
+        fresh = p, (self.learner or _rates.adagrad(1.0)).init(p)
+        old = state.preconditioner, state.learner_state
+        p, learner_state = _tree.where(now & jnp.logical_not(self.has_start), fresh, old)
+        return state._replace(preconditioner=p, learner_state=learner_state)
+
+    def _backtracked(self, p: ArrayTree, params: ArrayTree, scale: jax.Array) -> ArrayTree:
+        """P, moved most of the way to a safe one: zero, or a custom shape's at λ."""
+        if self.custom is None:
+            return _tree.scale(_BACKTRACK_FACTOR, p)
+        safe = _custom.at(self.custom, params, scale)
+        return _tree.add_scaled(safe, _BACKTRACK_FACTOR, _tree.subtract(p, safe))
 
     def _examine(
         self, oracle: Oracle, trial: Point, grad_norm: jax.Array, state: OSGMState
@@ -175,7 +204,8 @@ class Rule:
             _BACKTRACK_FACTOR * state.scale,
         )
 
-        flat = self.untuned & (jnp.abs(new_grad_norm - grad_norm) <= oracle.eps * grad_norm)
+        least_change = _LEAST_CHANGE if self.custom else oracle.eps
+        flat = self.untuned & (jnp.abs(new_grad_norm - grad_norm) <= least_change * grad_norm)
         better = change < 0
         if self.surrogate is _surrogates.gradient_norm:
             better = jnp.where(flat, better, (new_grad_norm < grad_norm) & (change < jnp.inf))
@@ -211,21 +241,25 @@ class Rule:
         return z, jnp.minimum(gap, _LARGEST_GAP * estimate) if self.untuned else gap
 
     def _learner(
-        self, p: ArrayTree, scale: jax.Array, grad_norm: jax.Array, prev_step: ArrayTree
+        self,
+        p: ArrayTree,
+        here: Point,
+        scale: jax.Array,
+        grad_norm: jax.Array,
+        prev_step: ArrayTree,
     ) -> optax.GradientTransformation:
         """The learner of the pair (P, β)."""
-        rates = self.learning_rate
-        units: tuple[Numeric | None, Numeric | None] = None, None
-        if self.untuned:
+        if not self.untuned:
+            first = self.learner or _rates.adagrad(self.learning_rate)
+            return _online.pair(first, _rates.adagrad(self.momentum_learning_rate))
+        ratio = 0.0 if prev_step is None else _tree.divide(_tree.norm(prev_step), scale * grad_norm)
+        unit = 1 / (1 + ratio**2)  # The share of the step that P, and not momentum, made.
+        # These two have no dimension, so their gradients have that of a curvature.
+        if self.surrogate in (_surrogates.ratio, _surrogates.gradient_norm):
+            unit *= scale
+        if self.custom is None:
             rates = jax.tree.map(lambda size: jnp.maximum(size, scale), self.form.magnitude(p))
-            ratio = (
-                0.0 if prev_step is None else _tree.divide(_tree.norm(prev_step), scale * grad_norm)
-            )
-            unit = 1 / (1 + ratio**2)  # The share of the step that P, and not momentum, made.
-            # These two have no dimension, so their gradients have that of a curvature.
-            if self.surrogate in (_surrogates.ratio, _surrogates.gradient_norm):
-                unit *= scale
-            units = unit, unit / scale
-        first = self.learner or _rates.adagrad(rates, units[0])
-        second = _rates.adagrad(self.momentum_learning_rate, units[1])
-        return _online.pair(first, second)
+            first = _rates.adagrad(rates, unit)
+        else:
+            first = _custom.learner(self.custom, here.params, here.grad, scale, unit)
+        return _online.pair(first, _rates.adagrad(self.momentum_learning_rate, unit / scale))

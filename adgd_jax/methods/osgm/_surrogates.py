@@ -15,14 +15,17 @@ from adgd_jax.methods._shared._oracle import Oracle, Point
 class Trial:
     """The trial point x⁺ as a function of the preconditioner, for JAX to differentiate.
 
-    The loss has been evaluated at x⁺ already, so the value and its derivative cost nothing more.
+    A surrogate of `osgm` takes one and returns a scalar, which P is moved to lower. The loss has
+    been evaluated at x⁺ already, so `value` and its derivative cost nothing more.
 
     Attributes:
+        preconditioner: P, for a surrogate that also penalises it.
         start: The point x, with its ``params``, ``value`` and ``grad``.
         grad_norm: The norm of the gradient at x.
         gap: f(x) − z, for the lower bound z.
     """
 
+    preconditioner: ArrayTree
     start: Point
     grad_norm: jax.Array
     gap: jax.Array
