@@ -79,6 +79,25 @@ def test_arguments(options):
     assert_same(first_updates, **{"weight_decay": 0.5} | options)
 
 
+@pytest.mark.parametrize("array", [np.array, jnp.array])
+def test_arrays_as_the_rate_the_decay_and_eps(array):
+    factors, params = array([1.0, 0.5]), {"a": jnp.array([1.0, 2.0]), "b": jnp.array([3.0, -4.0])}
+    options = {"weight_decay": array([0.1, 0.3]), "eps": array([0.2, 1e-8])}
+    optimizer = adgd_jax.osgm_adam(factors, init_step_size=RATE, **options)
+    expected = first_updates(optax.adamw(RATE * factors, **options), params)
+    chex.assert_trees_all_close(first_updates(optimizer, params), expected, rtol=1e-4)
+    state = optimizer.init(params)
+    chex.assert_trees_all_equal_shapes_and_dtypes(optimizer.update(params, state, params)[1], state)
+    with pytest.raises(ValueError, match="eps must be in"):
+        adgd_jax.osgm_adam(eps=array([1.0, -1.0]))
+
+
+@pytest.mark.filterwarnings("error")
+def test_numpy_float64_params():
+    params = {"w": np.array([1.0, -2.0]), "b": np.float64(3)}
+    assert_same(lambda tx: tx.update(params, tx.init(params), params)[0], weight_decay=0.5)
+
+
 def test_positional_arguments_and_mu_dtype():
     arguments = 0.8, 0.9, 1e-6, 0.0, jnp.bfloat16, 0.5, matrices
     assert_same(first_updates, *arguments, rtol=0.01)

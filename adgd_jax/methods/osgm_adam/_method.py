@@ -11,6 +11,7 @@ from typing import Any
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from adgd_jax import _checks, _sharding, _tree
@@ -114,14 +115,14 @@ def osgm_adam(
     """
     for name, value in (("learning_rate", learning_rate), ("weight_decay", weight_decay)):
         if not callable(value):
-            _checks.in_range(name, value, ends="[)")
+            _check_entries(name, value)
     _checks.in_range("b1", b1, 0, 1, ends="[)")
     _checks.in_range("b2", b2, 0, 1, ends="[)")
-    _checks.in_range("eps", eps, ends="[)")
+    _check_entries("eps", eps)
     # A number as the default would add a key to the state of optax.inject_hyperparams, and the
     # checkpoints of release 0.2.0 would not open.
     eps_root = 0.0 if eps_root is None else eps_root
-    _checks.in_range("eps_root", eps_root, ends="[)")
+    _check_entries("eps_root", eps_root)
     _checks.in_range("init_step_size", init_step_size)
     _checks.in_range("max_step_size", max_step_size, ends="(]")
     _checks.flags(nesterov=nesterov, average=average)
@@ -153,6 +154,7 @@ def osgm_adam(
         return u if decay is None else u + decay
 
     def init(params: optax.Params) -> _State:
+        params = _as_floats(params)
         _checks.floating_leaves(params)
         _warning.at_init(learning_rate)
         state = new_state(params, capped(init_step_size), mu_dtype)
@@ -166,7 +168,7 @@ def osgm_adam(
         params: optax.Params | None = None,
         **extra_args: object,
     ) -> tuple[optax.Updates, _State]:
-        grads, params = _trainable(updates, params)
+        grads, params = _as_floats(_trainable(updates, params))
         state_class = AveragedOSGMAdamState if average else OSGMAdamState
         _checks.update_arguments("osgm_adam", state_class, grads, state, params=params)
         if (past := getattr(state, "average", None)) is not None and not average:
@@ -182,7 +184,7 @@ def osgm_adam(
         is_ours = state.learner.distance == 0
         gs = jax.tree.leaves(grads)
         # τ is the clock of the method's own decay. A schedule takes that decay's place.
-        age = jnp.minimum(factor, 1) ** 2 * t
+        age = jnp.minimum(factor.max(), 1) ** 2 * t
         growth = jnp.maximum(1, age / _MEMORY_STEPS) if nesterov else 1
         share = 1 / (1 + growth * b1 / (1 - b1))
         shares = [jnp.maximum(share, _tree.epsilon(m)) for m in jax.tree.leaves(state.mu)]
@@ -225,7 +227,7 @@ def osgm_adam(
             ahead = jnp.sqrt(c) * (direction(g, v, decay, again) - m) if nesterov else 0
             moves.append(-factor * rate * (m + ahead))
         steps = _filled(params, moves)
-        learner = Learner(factor, jnp.zeros((), dtype), mean_squares)
+        learner = Learner(factor.max(), jnp.zeros((), dtype), mean_squares)
         fields = count, _filled(state.step_sizes, rates), mu, nu, start, learner
         if average:
             state = AveragedOSGMAdamState(*fields, _average.including(past, params, state.count))
@@ -234,6 +236,20 @@ def osgm_adam(
         return _none_where(updates, steps), state
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _check_entries(name: str, value: chex.Numeric) -> None:
+    """As in optax, ``value`` may be an array that broadcasts against each leaf."""
+    is_array = isinstance(value, np.ndarray | jax.Array) and not _checks.is_traced(value)
+    for entry in np.unique(value) if is_array and np.ndim(value) else [value]:
+        _checks.in_range(name, entry, ends="[)")
+
+
+def _as_floats(tree: chex.ArrayTree) -> chex.ArrayTree:
+    """``tree``, with NumPy's floats in the precision that JAX computes in."""
+    return jax.tree.map(
+        lambda x: jnp.asarray(x) if isinstance(x, np.ndarray | np.generic) else x, tree
+    )
 
 
 def _trainable(updates: optax.Updates, params: Any) -> tuple[optax.Updates, Any]:

@@ -16,7 +16,7 @@ def at_construction(learning_rate: optax.ScalarOrSchedule) -> None:
     if callable(learning_rate):
         _warn_if_low(_low_peak(learning_rate), stacklevel=5)
     elif isinstance(learning_rate, float | np.floating | np.ndarray):
-        _warn_if_low(float(learning_rate), stacklevel=5)
+        _warn_if_low(float(np.max(learning_rate)), stacklevel=5)
 
 
 def at_init(learning_rate: optax.ScalarOrSchedule) -> None:
@@ -27,7 +27,7 @@ def at_init(learning_rate: optax.ScalarOrSchedule) -> None:
     """
     if isinstance(learning_rate, jax.Array) and not isinstance(learning_rate, jax.core.Tracer):
         hint = " If optax.inject_hyperparams starts a warm-up here, start it at 0 instead."
-        _warn_if_low(float(learning_rate), stacklevel=4, hint=hint)
+        _warn_if_low(float(np.max(np.asarray(learning_rate))), stacklevel=4, hint=hint)
 
 
 def _warn_if_low(peak: float, stacklevel: int, hint: str = "") -> None:
@@ -45,7 +45,7 @@ def _low_peak(schedule: optax.Schedule) -> float:
     for count in np.unique(np.geomspace(1, 1e9, 60).astype(np.int32)) - 1:
         try:
             with jax.ensure_compile_time_eval():
-                peak = max(peak, float(schedule(jnp.asarray(count))))
+                peak = max(peak, float(np.max(schedule(jnp.asarray(count)))))
         except Exception:  # It is traced, or has ended. Any real fault shows in `update`.
             break
         if peak >= _LIKE_ADAMS_RATE:
