@@ -69,6 +69,9 @@ def adgd(
     changes, the step grows tenfold. After a non-finite gradient, or a non-finite ``value=`` if
     ``update`` is given one, the method goes three quarters of the way back.
 
+    After other links of a chain, pass the raw gradient g as ``grad=``, or use `chain`. The step
+    along their direction d is then λ·clip(⟨g, d⟩/‖d‖², 0, 1)·d.
+
     Args:
         init_step_size: λ_0. By default, a probing step of length √ε‖x‖, as for a finite
             difference; ε is the machine epsilon.
@@ -143,7 +146,7 @@ def adgd(
         else:
             ratio = _adgd_rules.next_ratio(secant, *sizes)
         mean = _next_average(secant, state, step_size, ratio, probes) if average else None
-        step = _tree.scale(-step_size, updates)
+        step = _tree.scale(-step_size, secant.direction)
         updates, history = _secant.advance(step, step_size, secant, state)
         return updates, AdGDState(**history, ratio=ratio, average=mean)
 

@@ -11,7 +11,7 @@ import optax
 from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks, _tree
-from adgd_jax.methods._shared import _adgd_rules, _secant, _steps, _transformation
+from adgd_jax.methods._shared import _adgd_rules, _links, _secant, _steps, _transformation
 
 
 class AdGDAccelState(NamedTuple):
@@ -108,8 +108,10 @@ def adgd_accel(
         convexity = _tree.where(secant.curved & jnp.isfinite(convexity), convexity, state.convexity)
         root = _tree.sqrt(step_size * convexity)
         momentum = jnp.where(secant.curved, (1 - root) / (1 + root), 0)
+        restarts = _links.restarts(secant.altered, secant.grad, secant.params, state.prev_params)
+        momentum = jnp.where(restarts, 0, momentum)
 
-        descent = _tree.scale(-step_size, updates)
+        descent = _tree.scale(-step_size, secant.direction)
         step = _steps.with_momentum(
             momentum, descent, state.prev_descent, secant.params, state.prev_params
         )

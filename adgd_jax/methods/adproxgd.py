@@ -12,7 +12,7 @@ import optax
 from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks, _tree
-from adgd_jax.methods._shared import _adgd_rules, _secant, _steps, _transformation
+from adgd_jax.methods._shared import _adgd_rules, _links, _secant, _steps, _transformation
 from adgd_jax.prox._operator import Operator, check_operator, stationarity
 
 # Momentum damps the step by about 3/t. Restart when the gradient adds less than a tenth of that.
@@ -67,7 +67,8 @@ def adproxgd(
     It converges if f and h are convex and the gradient of f is locally Lipschitz (Malitsky and
     Mishchenko, 2024). It needs full-batch gradients, of f alone. A step costs one gradient and one
     prox; the state is two copies of the parameters. The guards are those of `adgd`. Where the paper
-    searches for λ_0, the default is a probing step followed by 1/(√2 L_1).
+    searches for λ_0, the default is a probing step followed by 1/(√2 L_1). Given ``grad=``, earlier
+    links of a chain can shorten the step and freeze entries, but not turn it.
 
     Args:
         prox: The operator of h, from `adgd_jax.prox`. A ``prox=`` passed to ``update``, as
@@ -103,7 +104,9 @@ def adproxgd(
         ratio = _adgd_rules.next_relaxed_ratio(
             secant, step_size, state.step_size, state.ratio, init_step_size is None
         )
-        target = operator.apply(_tree.add_scaled(params, -step_size, updates), step_size)
+        grad, share = _links.proximal(updates, extra_args.get("grad"))
+        length = share * step_size
+        target = operator.apply(_tree.add_scaled(params, -length, grad), length)
         updates, history = _secant.advance(_step_to(target, secant), step_size, secant, state)
         return updates, AdProxGDState(**history, ratio=ratio)
 
@@ -182,14 +185,16 @@ def adproxgd_accel(
         measured = (time > 0) | secant.curved
         time = jnp.where(secant.curved & descends, jnp.maximum(time, 1), 1)
         next_time = _steps.next_momentum_time(time)
+        grad, share = _links.proximal(updates, extra_args.get("grad"))
+        length = share * step_size
         forward = _tree.apply(
-            lambda x, g, s: x - step_size * g + (time - 1) / next_time * s, params, updates, s
+            lambda x, g, s: x - length * g + (time - 1) / next_time * s, params, grad, s
         )
-        target = operator.apply(forward, step_size)
+        target = operator.apply(forward, length)
         step = _step_to(target, secant)
         # (forward − target)/λ is a subgradient of h at the target.
         unit = _tree.scale(_tree.divide(1, _tree.norm(step)), step)
-        penalty_slope = _tree.divide(_tree.vdot(_tree.subtract(forward, target), unit), step_size)
+        penalty_slope = _tree.divide(_tree.vdot(_tree.subtract(forward, target), unit), length)
 
         updates, history = _secant.advance(step, step_size, secant, state)
         return updates, AdProxGDAccelState(

@@ -142,10 +142,10 @@ def adsgd(
         step_size = _secant.guarded_step_size(
             proposal, secant, state, init_step_size, max_step_size
         )
-        direction, velocity = updates, None
+        direction, velocity = secant.direction, None
         if state.velocity is not None:
-            velocity = accumulate(state.velocity, updates)
-            direction = accumulate(velocity, updates) if nesterov else velocity
+            velocity = accumulate(state.velocity, direction)
+            direction = accumulate(velocity, direction) if nesterov else velocity
             velocity = _secant.keep(velocity, secant, _tree.zeros_like(state.velocity))
         step = _tree.scale(-step_size, direction)
         updates, history = _secant.advance(step, step_size, secant, state)

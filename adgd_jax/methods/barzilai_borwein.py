@@ -47,7 +47,7 @@ def _rule(secant: _secant.Secant, state: BarzilaiBorweinState, variant: str) -> 
     grad_norm, prev_norm = _tree.distances((secant.grad, None), (state.prev_grad, None))
     clipped = jnp.abs(grad_norm - prev_norm) <= 4 * _tree.epsilon(secant.grad) * grad_norm
     fallback = jnp.minimum(_FLAT_GROWTH * state.step_size, _adgd_rules.curvature_limit(secant, 1.0))
-    return jnp.where(secant.curved & ~clipped, step_size, fallback)
+    return jnp.where(secant.curved & ~(clipped | secant.altered), step_size, fallback)
 
 
 @_checks.wide_integers_as_floats
@@ -68,8 +68,8 @@ def barzilai_borwein(
     step costs one gradient; the state is two copies of the parameters.
 
     Where the formula of Barzilai and Borwein (1988) gives no positive step, because ⟨s, y⟩ ≤ 0,
-    λ is ‖s‖/‖y‖. Where ‖g‖ has not changed, as on a straight stretch or after clipping, λ grows by
-    a quarter, up to ‖s‖/‖y‖. The other guards are those of `adgd`.
+    λ is ‖s‖/‖y‖. Where ‖g‖ has not changed, as on a straight stretch, or an earlier link of a
+    chain has changed g, λ grows by a quarter, up to ‖s‖/‖y‖. The other guards are those of `adgd`.
 
     Args:
         init_step_size: λ_0. By default, a probing step of length √ε‖x‖.
@@ -106,7 +106,7 @@ def barzilai_borwein(
         step_size = _secant.guarded_step_size(
             _rule(secant, state, variant), secant, state, init_step_size, max_step_size
         )
-        step = _tree.scale(-step_size, updates)
+        step = _tree.scale(-step_size, secant.direction)
         updates, history = _secant.advance(step, step_size, secant, state)
         return updates, BarzilaiBorweinState(**history)
 

@@ -12,7 +12,7 @@ import optax
 from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks, _tree
-from adgd_jax.methods._shared import _oracle, _search, _secant, _steps, _transformation
+from adgd_jax.methods._shared import _links, _oracle, _search, _secant, _steps, _transformation
 
 
 class NesterovState(NamedTuple):
@@ -105,12 +105,16 @@ def nesterov(
         _checks.update_arguments("nesterov", NesterovState, updates, state, params=params)
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         step_size = jnp.asarray(rate).astype(state.step_size.dtype)
-        time = state.momentum_time
+        grad = extra_args.get("grad")
+        direction, altered = _links.descent(updates, grad)
+        restarts = _links.restarts(altered, grad, params, state.prev_params)
+        time = jnp.where(restarts, 1, state.momentum_time)
         next_time = _steps.next_momentum_time(time)
         root = _tree.sqrt(step_size * strong_convexity)  # 1/√κ
         momentum = jnp.where(strong_convexity > 0, (1 - root) / (1 + root), (time - 1) / next_time)
+        momentum = jnp.where(restarts, 0, momentum)
 
-        descent = _tree.cast_like(_tree.scale(-step_size, updates), params)
+        descent = _tree.cast_like(_tree.scale(-step_size, direction), params)
         usable = _tree.every(jnp.isfinite, (descent, params)) & _secant.value_is_finite(extra_args)
         prev_params = _tree.where(state.count == 0, params, state.prev_params)
         step = _steps.with_momentum(momentum, descent, state.prev_descent, params, prev_params)

@@ -13,7 +13,7 @@ import optax
 from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks, _tree
-from adgd_jax.methods._shared import _steps
+from adgd_jax.methods._shared import _links, _steps
 
 # The share of a step that is kept when it led to a non-finite gradient.
 _BACKTRACK_FACTOR = 0.25
@@ -43,7 +43,9 @@ class Secant(NamedTuple):
     Attributes:
         params: x.
         grad: g, the raw gradient.
-        direction: What to descend along: g, after any earlier links of a chain.
+        updates: g, after any earlier links of a chain.
+        direction: What to descend along: a safe multiple of ``updates``.
+        altered: Whether those links changed g.
         s_norm: ‖s‖; at the first step, ‖x‖.
         y_norm: ‖y‖; at the first step, ‖g‖.
         first: Whether there is no history yet.
@@ -52,7 +54,9 @@ class Secant(NamedTuple):
 
     params: ArrayTree
     grad: ArrayTree
+    updates: ArrayTree
     direction: ArrayTree
+    altered: jax.Array | bool
     s_norm: jax.Array
     y_norm: jax.Array
     first: jax.Array
@@ -94,7 +98,10 @@ def measure(
     grad = _tree.cast_like(updates if raw is None else raw, params)
     s_norm, y_norm = _tree.distances((params, state.prev_params), (grad, state.prev_grad))
     usable = jnp.isfinite(s_norm) & jnp.isfinite(y_norm) & value_is_finite(extra_args)
-    return Secant(params, grad, updates, s_norm, y_norm, state.count == 0, usable)
+    direction, altered = _links.descent(updates, raw)
+    return Secant(
+        params, grad, updates, direction, altered, s_norm, y_norm, state.count == 0, usable
+    )
 
 
 def guarded_step_size(
@@ -113,7 +120,7 @@ def guarded_step_size(
     if init_step_size is None:
         eps = _tree.epsilon(secant.params)
         init_step_size = _steps.probe_step_size(secant.s_norm, secant.y_norm, eps)
-    direction = direction_fn or (lambda: secant.direction)
+    direction = direction_fn or (lambda: secant.updates)
     unmoved = jax.lax.cond(
         ~secant.first & (secant.s_norm == 0),
         lambda: _steps.after_null_step(previous, secant.params, direction()),

@@ -198,7 +198,9 @@ def test_a_surrogate_can_read_the_preconditioner():
     def surrogate(trial: preconditioners.Trial):
         return jnp.sum((trial.preconditioner - 0.25) ** 2) / 2
 
-    _, states = trajectory(adgd_jax.osgm(surrogate, learner=optax.sgd(0.5)), wild_loss, jnp.ones(4), 2)
+    _, states = trajectory(
+        adgd_jax.osgm(surrogate, learner=optax.sgd(0.5)), wild_loss, jnp.ones(4), 2
+    )
     np.testing.assert_allclose(states.preconditioner[:, 0], [0.125, 0.1875])
 
 
