@@ -22,7 +22,7 @@ _BACKTRACK_FACTOR = 0.25
 _LARGEST_GAP = 10.0
 # Where no downhill step lowers ‖∇f‖, that surrogate drives P to zero, which a product of factors
 # cannot leave. So for a custom shape, a relative change of ‖∇f‖ below this counts as none.
-_LEAST_CHANGE = 0.01
+_LEAST_CHANGE = 1e-3
 
 
 class MomentumState(NamedTuple):
