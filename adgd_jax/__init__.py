@@ -7,7 +7,7 @@
 - `scipy_method` is a ``method`` of ``scipy.optimize.minimize``, for NumPy code.
 """
 
-from adgd_jax import plot, problems, prox
+from adgd_jax import plot, preconditioners, problems, prox
 from adgd_jax.fitting.curve_fit import CurveFit, curve_fit
 from adgd_jax.fitting.errors import Uncertainty
 from adgd_jax.fitting.least_squares import least_squares
@@ -18,8 +18,9 @@ from adgd_jax.methods.adproxgd import adproxgd, adproxgd_accel
 from adgd_jax.methods.adsgd import adsgd
 from adgd_jax.methods.armijo import armijo, armijo_accel
 from adgd_jax.methods.barzilai_borwein import barzilai_borwein
+from adgd_jax.methods.chain import chain
 from adgd_jax.methods.nesterov import nesterov, nesterov_linesearch
-from adgd_jax.methods.osgm import learned_preconditioner, osgm
+from adgd_jax.methods.osgm import Trial, learned_preconditioner, osgm
 from adgd_jax.methods.osgm_adam import averaged_params, learned_rates, osgm_adam
 from adgd_jax.methods.osgm_lbfgs import osgm_lbfgs
 from adgd_jax.methods.ssbroyden import ssbroyden
@@ -42,6 +43,7 @@ __all__ = [
     "Result",
     "Status",
     "SweepResult",
+    "Trial",
     "Uncertainty",
     "adgd",
     "adgd_accel",
@@ -52,6 +54,7 @@ __all__ = [
     "armijo_accel",
     "averaged_params",
     "barzilai_borwein",
+    "chain",
     "curve_fit",
     "learned_preconditioner",
     "learned_rates",
@@ -64,6 +67,7 @@ __all__ = [
     "osgm_adam",
     "osgm_lbfgs",
     "plot",
+    "preconditioners",
     "problems",
     "prox",
     "scale_by_adgd",

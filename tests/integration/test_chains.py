@@ -10,7 +10,7 @@ import pytest
 from flax.training import train_state
 
 import adgd_jax
-from adgd_jax.methods.chain import chain
+from adgd_jax import chain
 from tests.integration.methods import FAMILIES, GRADIENT_ONLY, build, by_name
 from tests.registry import trajectory
 

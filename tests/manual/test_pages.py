@@ -53,7 +53,9 @@ def test_the_readme_lists_every_page():
     assert all(f"docs/{page.name}" in PAGES[ROOT / "README.md"] for page in ROOT.glob("docs/*.md"))
 
 
-@pytest.mark.parametrize("module", [adgd_jax, adgd_jax.prox, adgd_jax.problems, adgd_jax.plot])
+@pytest.mark.parametrize(
+    "module", [adgd_jax, adgd_jax.preconditioners, adgd_jax.prox, adgd_jax.problems, adgd_jax.plot]
+)
 def test_every_public_name_has_a_docstring_and_a_place_in_the_manual(module):
     manual = "\n".join(PAGES.values())
     for name in module.__all__:

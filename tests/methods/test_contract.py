@@ -61,7 +61,7 @@ def test_every_exported_method_is_registered():
         if inspect.isfunction(item := getattr(adgd_jax, name))
         and item.__annotations__["return"] is optax.GradientTransformationExtraArgs
     }
-    assert exported - set(METHODS) == {"scale_by_adgd"}  # Which is tested to be −adgd.
+    assert exported - set(METHODS) == {"scale_by_adgd", "chain"}  # −adgd, and no method.
 
 
 @each()
