@@ -22,7 +22,7 @@ from adgd_jax.solver.result import Callback, Result, Status, describe
 # SciPy's arguments that tune its methods. Here there is nothing to tune.
 _TUNING = frozenset(
     {"method", "ftol", "xtol", "gtol", "x_scale", "diag", "factor", "epsfcn", "diff_step"}
-    | {"tr_solver", "tr_options", "jac_sparsity", "verbose", "workers"}
+    | {"tr_solver", "tr_options", "verbose", "workers"}
 )
 # An error gives the values of this many parameters.
 _MOST_NAMED = 8
@@ -109,6 +109,7 @@ def curve_fit(
     loss: str = "linear",
     f_scale: Numeric = 1.0,
     jac: Any = None,
+    jac_sparsity: Any = None,
     max_steps: int | jax.Array = 10_000,
     history: bool = False,
     callback: Callback | None = None,
@@ -136,6 +137,7 @@ def curve_fit(
         loss: As for `least_squares`.
         f_scale: Likewise, in units of ``sigma``.
         jac: As for `least_squares`. A function is called as ``f`` is.
+        jac_sparsity: As for `least_squares`.
         max_steps: The most steps to try.
         history: Whether ``result`` records each step.
         callback: As for `minimize`.
@@ -189,7 +191,7 @@ def curve_fit(
     if callable(jac):
         jac = _weighted(jac, data, by_columns)
 
-    result = solve.fit(residuals, jac, start, box, loss, f_scale, options)
+    result = solve.fit(residuals, jac, start, box, loss, f_scale, options, jac_sparsity)
     point = Point(residuals, result.params, box)
     params = point.space.arrays(result.params) if point.space.on_host else result.params
     with np.errstate(all="ignore"):

@@ -1,7 +1,6 @@
 """The user's residuals as one vector, and their Jacobian."""
 
 import contextlib
-import dataclasses
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -10,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree
 
-from adgd_jax import _checks
 from adgd_jax._arrays import Vec, namespace
 from adgd_jax.fitting import flat
 from adgd_jax.prox._separable import Terms
@@ -19,16 +17,16 @@ from adgd_jax.solver.inputs.programs import Staged
 from adgd_jax.solver.inputs.space import Space
 
 Jac = Callable[..., ArrayTree] | str | None
-_MODES = "forward", "reverse"
+MODES = "forward", "reverse"
 # What JAX raises for a function that it cannot differentiate in one mode.
-_NO_RULE = TypeError, ValueError, NotImplementedError
+NO_RULE = TypeError, ValueError, NotImplementedError
 
 
 def read(jac: Any) -> Jac:
     """``jac``, checked. SciPy's names for finite differences get the default, which is exact."""
     if isinstance(jac, str) and jac in ("2-point", "3-point", "cs"):
         return None
-    if not (jac is None or callable(jac) or (isinstance(jac, str) and jac in _MODES)):
+    if not (jac is None or callable(jac) or (isinstance(jac, str) and jac in MODES)):
         raise ValueError(
             'jac must be None to let the shapes decide, "forward", "reverse", or a function '
             f"jac(params, *args); got {jac!r}."
@@ -70,17 +68,17 @@ def stage(residuals: Staged, jac: Jac, space: Space, x: Vec) -> Staged:
         return programs.stage(with_given, x)
 
     rules = {"forward": forward, "reverse": reverse}
-    modes = [jac] if jac else _MODES[:: 1 if flat.size(x) <= residuals.shapes.size else -1]
+    modes = [jac] if jac else MODES[:: 1 if flat.size(x) <= residuals.shapes.size else -1]
 
     def in_either_mode(function: Callable[..., Any], x: jax.Array) -> Any:
         for mode in modes[:-1]:
-            with contextlib.suppress(*_NO_RULE):
+            with contextlib.suppress(*NO_RULE):
                 return rules[mode](function, x)
         return rules[modes[-1]](function, x)
 
     try:
         return derive(residuals, ("jacobian", jac), in_either_mode, space, x)
-    except _NO_RULE as error:
+    except NO_RULE as error:
         mistakes.explain(
             error,
             f"JAX cannot differentiate the residuals in {' or '.join(modes)} mode. "
@@ -97,19 +95,12 @@ def derive(
     It is kept under ``name``, for the next call that traces to the same program.
     """
 
-    def derived(data: list[Any], x: Vec) -> Any:
-        def of_array(array: jax.Array) -> jax.Array:
-            params = space.unpack(flat.unravel(array, x))
-            return dataclasses.replace(staged, data=data).inline(params)
+    def derived(staged: Staged, x: Vec) -> Any:
+        return rule(
+            lambda array: staged.inline(space.unpack(flat.unravel(array, x))), flat.ravel(x)
+        )
 
-        return rule(of_array, flat.ravel(x))
-
-    key = name, space.on_host, jax.tree.structure(x), *map(jax.typeof, jax.tree.leaves(x))
-    if (known := staged.program.derived.get(key)) is None:
-        known = programs.stage(derived, staged.data, x, differentiable=not space.on_host)
-        if not _checks.is_traced(known.data):
-            staged.program.derived[key] = known
-    return known.given(staged.data)
+    return staged.derive(name, derived, x, differentiable=not space.on_host)
 
 
 def forward(function: Callable[[jax.Array], Any], x: jax.Array) -> tuple[Any, Any]:

@@ -22,6 +22,7 @@ def least_squares(
     loss: str = "linear",
     f_scale: Numeric = 1.0,
     jac: Jac = None,
+    jac_sparsity: Any = None,
     tol: Numeric | None = None,
     max_steps: int | jax.Array = 10_000,
     history: bool = False,
@@ -35,7 +36,7 @@ def least_squares(
     what it does for `minimize`, and neither it nor the steps depend on any unit.
 
     Beyond 1,000 parameters, or beyond 32 if the Jacobian has over 2²⁴ entries, it is never formed:
-    `osgm_lbfgs` then minimises the same cost from products with it.
+    each step then comes from conjugate gradients on products with it.
 
     It composes with ``jit``, ``vmap`` and ``grad``, as `minimize` does.
 
@@ -49,6 +50,8 @@ def least_squares(
         f_scale: The size of residual from which a robust loss sees an outlier.
         jac: ``"forward"`` or ``"reverse"`` mode; by default the cheaper one that ``fun`` allows. Or
             a function ``jac(params, *args)`` that gives a matrix, with a row for each residual.
+        jac_sparsity: SciPy's: a matrix, sparse or not, that is zero where the Jacobian always is.
+            It makes a large fit faster if ``fun`` is costly, and never changes the cost.
         tol: As for `minimize`: the largest 2-norm of the gradient to accept.
         max_steps: The most steps to try.
         history: Whether to record each step.
@@ -75,7 +78,8 @@ def least_squares(
     box = given.with_bounds(None, bounds)
     residuals = jacobian.trace(given.bind(fun), given.params, "fun")
     jac = given.bind(jac) if callable(jac) else jac
-    result = solve.fit(residuals, jac, given.params, box, loss, f_scale, given.reporting(options))
+    options = given.reporting(options)
+    result = solve.fit(residuals, jac, given.params, box, loss, f_scale, options, jac_sparsity)
     return given.with_models(result)
 
 

@@ -18,7 +18,6 @@ from adgd_jax import _tree
 from adgd_jax._arrays import Scalar, Vec, namespace
 from adgd_jax.fitting import flat, trust_region, verdict
 from adgd_jax.fitting.trust_region import Box, Model
-from adgd_jax.prox import _separable
 from adgd_jax.prox._separable import Terms
 from adgd_jax.solver.loop.iterate import Iterate
 
@@ -98,8 +97,8 @@ class LevenbergMarquardt:
         return State(zeros, zero, zeros, zero, no, Model(rows, rows[:, 0]), zero, rows, ending)
 
     def ask(self, state: State, here: Iterate, terms: Terms | None) -> tuple[State, Vec]:
-        xp, x, box = namespace(state.scale), flat.ravel(here.params), _box(here, terms)
-        state = _rescaled(state, x, here)
+        xp, box = namespace(state.scale), trust_region.box_around(here.params, here.grad, terms)
+        state = _rescaled(state, flat.ravel(here.params), here)
 
         def propose(carry: tuple[Scalar, State]) -> tuple[Scalar, State]:
             state = carry[1]
@@ -119,12 +118,7 @@ class LevenbergMarquardt:
             functools.partial(_near_the_end, here, box, self._value_noise(here)),
             state,
         )
-        if box is None or terms is None:
-            return state, flat.unravel(x + state.step, here.params)
-        # x + (bound − x) may miss the bound by a rounding.
-        trial = xp.where(state.step <= box.lower, -math.inf, x + state.step)
-        trial = xp.where(state.step >= box.upper, math.inf, trial)
-        return state, _separable.clip(terms, flat.unravel(trial, here.params))
+        return state, trust_region.moved(here.params, state.step, box, terms)
 
     def tell(
         self, state: State, here: Iterate, there: Iterate, terms: Terms | None
@@ -219,11 +213,3 @@ def _near_the_end(here: Iterate, box: Box | None, noise: Scalar, state: State) -
     )
     step = xp.select(perturbs, state.step + old.share * reading.perturbation, state.step)
     return state._replace(step=step, ending=ending)
-
-
-def _box(here: Iterate, terms: Terms | None) -> Box | None:
-    if terms is None:
-        return None
-    x, grad, lower, upper = map(flat.ravel, (here.params, here.grad, terms.lower, terms.upper))
-    held = ((x <= lower) & (grad >= 0)) | ((x >= upper) & (grad <= 0))
-    return Box(lower - x, upper - x, ~held)

@@ -1,10 +1,12 @@
 """From traced residuals to a `Result`."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from chex import ArrayTree, Numeric
 
-from adgd_jax.fitting import flat, jacobian, oracle, robust, verdict
+from adgd_jax.fitting import flat, inexact, jacobian, oracle, robust, sparsity, verdict
 from adgd_jax.fitting.jacobian import Jac
 from adgd_jax.fitting.levenberg_marquardt import LevenbergMarquardt
 from adgd_jax.prox._operator import Operator
@@ -31,13 +33,16 @@ def fit(
     loss: str,
     f_scale: Numeric,
     options: call.Options,
+    jac_sparsity: Any = None,
 ) -> Result:
     """`least_squares`, for residuals that have been traced."""
     count, size = residuals.shapes.size, flat.size(params)
+    flags = None if jac_sparsity is None else sparsity.read(jac_sparsity, (count, size))
     is_large = size > _MOST_PARAMS or (size > _FEW_PARAMS and count * size > _MOST_ENTRIES)
     if is_large and not callable(jac):
         objective = _objective(residuals, params, box, loss, f_scale)
-        return solve.solve(objective, params, None, None, False, options)
+        method: Any = inexact.make(residuals, params, box is not None, loss, f_scale, jac, flags)
+        return solve.solve(objective, params, method, None, False, options)
 
     inputs = residuals, box, f_scale
     is_traced = drivers.is_tracing(params, inputs, options[:2])

@@ -1,9 +1,12 @@
 """The step that lowers a linear model of the residuals most, within a radius and the bounds."""
 
+import math
 from typing import NamedTuple
 
 from adgd_jax._arrays import Scalar, Vec, namespace
-from adgd_jax.fitting import factorisations
+from adgd_jax.fitting import factorisations, flat
+from adgd_jax.prox import _separable
+from adgd_jax.prox._separable import Terms
 
 # A singular value under this many roundings of the largest is rounding itself.
 ROUNDINGS = 8
@@ -41,6 +44,24 @@ class Box(NamedTuple):
     lower: Vec
     upper: Vec
     free: Vec
+
+
+def box_around(params: Vec, grad: Vec, terms: Terms | None) -> Box | None:
+    """The bounds, seen from ``params``. An entry that the gradient presses on one is not free."""
+    if terms is None:
+        return None
+    x, grad, lower, upper = map(flat.ravel, (params, grad, terms.lower, terms.upper))
+    held = ((x <= lower) & (grad >= 0)) | ((x >= upper) & (grad <= 0))
+    return Box(lower - x, upper - x, ~held)
+
+
+def moved(params: Vec, step: Vec, box: Box | None, terms: Terms | None) -> Vec:
+    """``params + step``, exactly on any bound that it reaches: x + (bound − x) may miss that."""
+    xp, trial = namespace(step), flat.ravel(params) + step
+    if box is None or terms is None:
+        return flat.unravel(trial, params)
+    trial = xp.where(step >= box.upper, math.inf, xp.where(step <= box.lower, -math.inf, trial))
+    return _separable.clip(terms, flat.unravel(trial, params))
 
 
 def step(model: Model, scale: Vec, radius: Scalar, box: Box | None) -> tuple[Vec, Vec]:

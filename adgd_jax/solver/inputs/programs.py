@@ -93,9 +93,29 @@ class Staged:
             self.program.inline(self.data, *self.fixed, *jax.tree.leaves(args))
         )
 
-    def given(self, first: list[Any]) -> "Staged":
-        """This function with its first argument fixed: a list of arrays, which joins the data."""
-        return dataclasses.replace(self, fixed=first)
+    def given(self, first: ArrayTree) -> "Staged":
+        """This function with its first argument fixed, which joins the data."""
+        return dataclasses.replace(self, fixed=[*self.fixed, *jax.tree.leaves(first)])
+
+    def derive(
+        self,
+        name: Hashable,
+        rule: Callable[..., Any],
+        *args: ArrayTree,
+        differentiable: bool = False,
+    ) -> "Staged":
+        """``rule(self, *args)``, staged. It is kept under ``name`` for calls with other data."""
+
+        def derived(data: list[Any], *args: ArrayTree) -> Any:
+            return rule(dataclasses.replace(self, data=data), *args)
+
+        leaves, structure = jax.tree.flatten(args)
+        key = name, differentiable, structure, *map(jax.typeof, leaves)
+        if (known := self.program.derived.get(key)) is None:
+            known = stage(derived, self.data, *args, differentiable=differentiable)
+            if not any(isinstance(x, jax.core.Tracer) for x in known.data):
+                self.program.derived[key] = known
+        return known.given(self.data)
 
     def blank(self) -> Any:
         """Zeros of the types of its outputs."""

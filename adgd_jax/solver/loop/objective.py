@@ -1,7 +1,6 @@
 """The user's loss with its operator, and the oracle that evaluates it for the core."""
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import optax
@@ -73,12 +72,4 @@ def stage_evaluation(objective: Objective, space: Space, x: Vec) -> Staged:
             lambda x: objective.evaluate(space, space.pack(objective.project(space.unpack(x)))), x
         )
 
-    def evaluate(data: list[Any], x: Vec) -> Evaluation:
-        return Objective(dataclasses.replace(fun, data=data), None).evaluate(space, x)
-
-    key = jax.tree.structure(x), *map(jax.typeof, jax.tree.leaves(x))
-    if (known := fun.program.derived.get(key)) is None:
-        known = programs.stage(evaluate, fun.data, x)
-        if not any(isinstance(x, jax.core.Tracer) for x in known.data):
-            fun.program.derived[key] = known
-    return known.given(fun.data)
+    return fun.derive("evaluation", lambda fun, x: Objective(fun, None).evaluate(space, x), x)

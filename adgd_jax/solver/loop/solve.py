@@ -97,7 +97,7 @@ def make_problem(space: Space, x0: Vec, method: Any, options: Options, **fields:
     xp, dtype = namespace(x0), _tree.scalar_dtype(x0)
     with np.errstate(over="ignore"):
         tol = None if options.tol is None else xp.asarray(options.tol, dtype)
-    if space.on_host:
+    if space.on_host and not hasattr(method, "plan"):  # A staged plan holds data of any dtype.
         method = jax.tree.map(lambda number: xp.asarray(number, dtype), method)
     size = int(options.max_steps) + 1 if options.history else 0
     return Problem(

@@ -1,0 +1,1 @@
+"""Every public call, plain and transformed, first and warm, beside its peer."""
