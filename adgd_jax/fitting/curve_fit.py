@@ -14,7 +14,7 @@ from adgd_jax._arrays import namespace
 from adgd_jax.fitting import errors, flat, jacobian, least_squares, observations, parameters, solve
 from adgd_jax.fitting.errors import Uncertainty
 from adgd_jax.fitting.uncertainty import Point
-from adgd_jax.solver.inputs import call
+from adgd_jax.solver.inputs import call, precision
 from adgd_jax.solver.loop import causes
 from adgd_jax.solver.loop.causes import Cause
 from adgd_jax.solver.result import Callback, Result, Status, describe
@@ -67,6 +67,9 @@ class CurveFit(Uncertainty):
 
     def predict(self, f: Callable[..., Any], xdata: Any) -> tuple[jax.Array, jax.Array]:
         """The fitted model ``f`` at ``xdata``, and its standard error there, to first order."""
+        return precision.run(lambda: self._predict(f, xdata), self.params, {})
+
+    def _predict(self, f: Callable[..., Any], xdata: Any) -> tuple[jax.Array, jax.Array]:
         x = observations.as_floats(xdata)
         shape = jax.eval_shape(lambda p: jnp.asarray(parameters.call(f, x, p)), self.params).shape
         curve = jacobian.trace(lambda p: parameters.call(f, x, p), self.params, "f")
@@ -97,6 +100,7 @@ class CurveFit(Uncertainty):
         return "\n".join(lines if self.success else [*lines, _failure(self)])
 
 
+@precision.as_given("p0", "xdata", "ydata")
 def curve_fit(
     f: Callable[..., Any],
     xdata: Any,
@@ -183,7 +187,6 @@ def curve_fit(
     residuals = jacobian.trace(
         lambda p: data.residuals(parameters.call(model, data.x, p)), start, "f"
     )
-    observations.check_resolution(data.x, residuals.data)
     observations.check_size(data, residuals.shapes.dtype)
     count = residuals.shapes.size
     if count < (size := _free_count(start, Point(residuals, start, box))):

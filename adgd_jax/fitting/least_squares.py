@@ -9,10 +9,11 @@ from chex import ArrayTree, Numeric
 from adgd_jax import _checks
 from adgd_jax.fitting import jacobian, robust, solve
 from adgd_jax.fitting.jacobian import Jac
-from adgd_jax.solver.inputs import call, models
+from adgd_jax.solver.inputs import call, models, precision
 from adgd_jax.solver.result import Callback, Result
 
 
+@precision.as_given("x0", "args")
 def least_squares(
     fun: Callable[..., ArrayTree],
     x0: ArrayTree,

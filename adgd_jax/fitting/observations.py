@@ -169,29 +169,3 @@ def _without_nan(x: Any, y: Vec, sigma: Vec | None) -> tuple[Any, Vec, Vec | Non
     if sigma is not None:
         sigma = sigma[np.ix_(*[kept] * sigma.ndim)]
     return x[..., kept], y[kept], sigma
-
-
-def check_resolution(x: Any, constants: list[Any]) -> None:
-    """Refuses an x that float32 blurs, unless the model's ``constants`` show it recentred."""
-
-    def arrays(tree: Any, dtype: type) -> list[np.ndarray]:
-        leaves = (x for x in jax.tree.leaves(tree) if isinstance(x, np.ndarray))
-        return [np.asarray(x) for x in leaves if x.dtype == dtype and x.size > 1]
-
-    for exact in arrays(x, np.float64):
-        axis = np.argmax(exact.shape)
-        with np.errstate(all="ignore"):
-            error = abs(exact.astype(np.float32) - exact).max(axis)
-        spans = np.ptp(exact, axis)
-        if not np.any((error > _LARGEST_BLUR * spans) & (spans > 0)):
-            continue
-        for rounded in arrays(constants, np.float32):
-            axis = np.argmax(rounded.shape)
-            spacing = np.spacing(abs(rounded).max(axis))
-            is_coarse = np.any(spacing > _LARGEST_BLUR * np.ptp(rounded, axis))
-            if is_coarse and max(rounded.shape) == max(exact.shape):
-                raise ValueError(
-                    f"xdata, from {exact.min():.12g} to {exact.max():.12g}, is too far from zero "
-                    "for float32 to tell its points apart. Subtract an origin first, or call "
-                    'jax.config.update("jax_enable_x64", True).'
-                )

@@ -15,7 +15,7 @@ from adgd_jax.fitting.covariance import Spread
 from adgd_jax.fitting.errors import Uncertainty
 from adgd_jax.prox import _separable
 from adgd_jax.prox._operator import Operator
-from adgd_jax.solver.inputs import call, mistakes
+from adgd_jax.solver.inputs import call, mistakes, precision
 from adgd_jax.solver.inputs.programs import Staged
 from adgd_jax.solver.inputs.space import Space
 from adgd_jax.solver.loop import drivers
@@ -24,6 +24,7 @@ from adgd_jax.solver.result import Result
 _KINDS = "likelihood", "residuals", "sandwich"
 
 
+@precision.as_given("params", "args")
 def uncertainty(
     fun: Callable[..., ArrayTree],
     params: ArrayTree,

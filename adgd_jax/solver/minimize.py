@@ -10,12 +10,13 @@ from chex import ArrayTree, Numeric
 from adgd_jax.prox._operator import Operator, check_operator
 from adgd_jax.solver.constraints import solve as constrained
 from adgd_jax.solver.constraints.given import is_empty
-from adgd_jax.solver.inputs import call, gradients, models, tracing
+from adgd_jax.solver.inputs import call, gradients, models, precision, tracing
 from adgd_jax.solver.loop import solve
 from adgd_jax.solver.loop.objective import Objective
 from adgd_jax.solver.result import Callback, Result
 
 
+@precision.as_given("x0", "args")
 def minimize(
     fun: Callable[..., Any],
     x0: ArrayTree,

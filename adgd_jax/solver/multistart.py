@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from chex import ArrayTree
 
-from adgd_jax.solver.inputs import call, models
+from adgd_jax.solver.inputs import call, models, precision
 from adgd_jax.solver.loop import batches, drivers
 from adgd_jax.solver.loop.causes import Cause
 from adgd_jax.solver.minimize import minimize
@@ -107,6 +107,7 @@ def _are_like_arrays(parts: list[Any]) -> bool:
     return len(shapes) == 1 and shapes != {()}
 
 
+@precision.as_given("starts", "args")
 def multistart(
     fun: Callable[..., Any],
     starts: ArrayTree,

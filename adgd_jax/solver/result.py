@@ -11,6 +11,7 @@ import optax
 from chex import ArrayTree
 
 from adgd_jax import _checks
+from adgd_jax._arrays import namespace
 from adgd_jax.solver.constraints.state import ConstrainedState
 from adgd_jax.solver.loop import causes
 from adgd_jax.solver.loop.causes import Cause
@@ -148,7 +149,8 @@ class Result(NamedTuple):
             state, status = jax.device_get((state._replace(opt_state=None), status))
         found = causes.read(state.best_params, state.last_params, np.ndim(status))[0]
         cut_short = (status == Status.MAX_STEPS.value) | (status == Status.STOPPED.value)
-        return jax.device_put(found * ~cut_short)
+        found = found * ~cut_short
+        return jax.device_put(found) if isinstance(self.status, jax.Array) else found
 
     @property
     def multipliers(self) -> ArrayTree:
@@ -164,7 +166,7 @@ class Result(NamedTuple):
         """The largest amount by which a constraint lies outside its limits, in its own unit."""
         state = self.state.opt_state
         is_constrained = isinstance(state, ConstrainedState)
-        return state.violation if is_constrained else jnp.zeros_like(self.residual)
+        return state.violation if is_constrained else namespace(self.residual).zeros_like(self.residual)
 
     @property
     def message(self) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from chex import ArrayTree
 
-from adgd_jax.solver.inputs import call, models
+from adgd_jax.solver.inputs import call, models, precision
 from adgd_jax.solver.inputs import grid as grids
 from adgd_jax.solver.loop import batches, drivers
 from adgd_jax.solver.minimize import minimize
@@ -73,6 +73,7 @@ class SweepResult(NamedTuple):
         return "\n".join(lines + note)
 
 
+@precision.as_given("x0", "args")
 def sweep(
     fun: Callable[..., Any],
     x0: ArrayTree,

@@ -91,7 +91,7 @@ def test_redundant_parameters_are_named_and_the_others_keep_their_errors(dtype, 
             rng = np.random.default_rng(seed)
             y = 2 * T + 1 + rng.normal(size=len(T))
             fit, expected = (
-                curve_fit(redundant, T, y, rng.uniform(0.2, 3, 3)),
+                curve_fit(redundant, T, y, rng.uniform(0.2, 3, 3).astype(dtype)),
                 scipy.stats.linregress(T, y),
             )
             assert_allclose(fit.params[2], expected.intercept, atol=1e-4)
@@ -121,9 +121,8 @@ def test_nanoseconds_since_1970_neither_wrap_nor_blur():
     fit = curve_fit(lambda t, a, b: a * ((t - origin) / 1e9) + b, stamps, y)
     assert_allclose(fit.params, [expected.slope, expected.intercept], 1e-5)
     with pytest.raises(ValueError, match="Subtract an origin"):
-        curve_fit(line, stamps, y)
-    with jax.enable_x64():
-        assert_allclose(curve_fit(line, stamps, y).params[0], expected.slope / 1e9, 1e-6)
+        curve_fit(line, stamps, np.float32(y))
+    assert_allclose(curve_fit(line, stamps, y).params[0], expected.slope / 1e9, 1e-6)
 
 
 def test_a_power_of_zero_does_not_spoil_the_jacobian(x64):
@@ -232,13 +231,13 @@ def test_an_infinite_sigma_and_a_jacobian_by_columns_are_as_in_scipy(x64):
 @pytest.mark.parametrize("unit", [1e-23, 1e20])
 def test_data_whose_squares_leave_float32_need_a_sigma_of_their_size(unit):
     with pytest.raises(ValueError, match="float32 cannot hold its square"):
-        curve_fit(decay, T, unit * Y, [unit, 1, unit])
+        curve_fit(decay, T, unit * Y, np.float32([unit, 1, unit]))
 
     def scaled(t, *p):
         return unit * decay(t, *p)
 
     expected = scipy.optimize.curve_fit(numpy_decay, T, Y)[0]
-    assert_allclose(curve_fit(scaled, T, unit * Y, np.ones(3), unit).params, expected, 1e-4)
+    assert_allclose(curve_fit(scaled, T, unit * Y, jnp.ones(3), unit).params, expected, 1e-4)
 
 
 def test_a_cubic_that_float32_loses_in_cancellation_is_no_success():
@@ -246,14 +245,14 @@ def test_a_cubic_that_float32_loses_in_cancellation_is_no_success():
     for seed in range(10):
         y = 0.01 * (years - 2005) ** 2 + np.random.default_rng(seed).normal(size=len(years))
         with pytest.raises(RuntimeError, match="float64"):
-            curve_fit(lambda t, a, b, c, d: a * t**3 + b * t**2 + c * t + d, years, y)
+            curve_fit(lambda t, a, b, c, d: a * t**3 + b * t**2 + c * t + d, years, y, jnp.ones(4))
 
 
 @pytest.mark.parametrize("in_float64", [False, True])
 def test_constant_data_leave_the_rate_of_a_decay_in_doubt(in_float64):
     with jax.enable_x64(in_float64):
         for level in 255, 2, 0.1, -3.3, 1e-5, 0:
-            fit = curve_fit(decay, T, np.full(len(T), level))
+            fit = curve_fit(decay, T, np.full(len(T), level), jnp.ones(3))
             assert fit.standard_errors[1] > abs(fit.params[1]), level
             assert fit.params[2] == pytest.approx(level, rel=1e-5), level
 

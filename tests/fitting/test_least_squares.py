@@ -244,7 +244,7 @@ def test_bad_input_is_named(fun, options, message):
 def test_a_cost_that_underflows_is_no_success(unit):
     for seed in range(5):
         y = unit * (noisy() + 0.01 * np.random.default_rng(seed).normal(size=len(T)))
-        assert not least_squares(misfit, [unit, 1, unit], args=(y,)).success
+        assert not least_squares(misfit, np.float32([unit, 1, unit]), args=(y,)).success
 
 
 def test_scipys_name_for_differences_gets_the_exact_jacobian():

@@ -60,7 +60,7 @@ def test_a_curved_valley_is_not_determined_even_from_a_rough_fit(kind, dtype):
             a, units = rng.uniform(0.2, 5), 10 ** rng.uniform(-6, 6, 3)
             params = np.array([a, LINE.params[0] / a, LINE.params[1]])
             params *= 1 + 10 ** rng.uniform(-16, -5) * rng.normal(size=3)
-            found = uncertainty(fun, params * units, args=(units,), kind=kind)
+            found = uncertainty(fun, (params * units).astype(dtype), args=(units,), kind=kind)
             assert_allclose(found.standard_errors / units, [np.inf, np.inf, expected[1]], 1e-3)
             assert found.determined.tolist() == [False, False, True]
 

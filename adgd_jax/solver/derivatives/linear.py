@@ -48,6 +48,9 @@ def solve(matvec: Matvec, rhs: ArrayTree, *, symmetric: bool, noise: float) -> A
 
         return from_solver(_solve_equilibrated(matvec, to_solver(sharded), eps, noise, symmetric))
 
+    # JAX transposes the solve only if every leaf depends on the input, as each does on this zero.
+    zero = jnp.where(False, sum(map(jnp.sum, jax.tree.leaves(rhs))), 0)
+    rhs = jax.tree.map(lambda leaf: leaf + zero.astype(leaf.dtype), rhs)
     return jax.lax.custom_linear_solve(matvec, rhs, solve_sharded, transpose_solve=solve_sharded)
 
 

@@ -17,6 +17,7 @@ from adgd_jax import _checks
 from adgd_jax.solver.inputs import ranges
 
 _NUMBERS = int, float, complex, np.number, np.bool_
+DATES = "holds dates or times: convert them to numbers, from some origin."
 
 
 def _deferring(name: str) -> Callable[..., Any]:
@@ -45,57 +46,6 @@ class Data(np.ndarray):
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return array.view(np.ndarray)[()] if not array.ndim else array.view(type(self))
-
-
-class Listed(Data):
-    """A list or tuple of numbers as an array. Its items are still those of the list."""
-
-    source: Any = None
-
-    def __getitem__(self, key: Any) -> Any:
-        if self.source is not None and type(key) in (int, slice):
-            return _in_args(self.source[key], "args")
-        return super().__getitem__(key)
-
-    def __iter__(self) -> Iterator[Any]:
-        return map(self.__getitem__, range(len(self)))
-
-    def __bool__(self) -> bool:
-        return self.source is not None or super().__bool__()
-
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
-        return array.view(Data).__array_wrap__(array)
-
-    def index(self, value: Any) -> int:
-        return list(self).index(value)
-
-    def count(self, value: Any) -> int:
-        return list(self).count(value)
-
-    def __add__(self, other: Any) -> Any:
-        return _joined(self, other) if _are_lists(self, other) else super().__add__(other)
-
-    def __radd__(self, other: Any) -> Any:
-        return _joined(other, self) if _are_lists(self, other) else super().__radd__(other)
-
-    __iadd__ = __add__
-
-
-def _are_lists(*values: Any) -> bool:
-    return all(
-        isinstance(x, list | tuple) or (isinstance(x, Listed) and x.source is not None)
-        for x in values
-    )
-
-
-def _joined(first: Any, second: Any) -> list[Any]:
-    """``first + second`` for two lists, unless that could also mean the sum of two arrays."""
-    if type(first) is type(second) and len(first) == len(second):
-        raise TypeError(
-            "a + b is ambiguous for two lists in args that have one length. To add their entries, "
-            "write jnp.asarray(a) + jnp.asarray(b). To join them, write [*a, *b]."
-        )
-    return [*first, *second]
 
 
 def _as_in_pandas(name: str) -> Callable[..., Any]:
@@ -130,14 +80,14 @@ class Labelled(Data):
         ):
             raise AttributeError(name)
         found = getattr(self.pandas, name)
-        return _in_args(found) if _is_pandas(found) else found
+        return _in_args(found) if is_pandas(found) else found
 
 
 def start(x0: ArrayTree) -> ArrayTree:
     """``x0`` as a tree of floating-point arrays of JAX's dtypes, none of them weakly typed."""
 
     def of_part(path: Any, part: Any) -> Any:
-        if is_numbers(part) or _is_pandas(part):
+        if is_numbers(part) or is_pandas(part):
             part = to_array(part)
             return strong(path, part + 0.0 if part.dtype.kind in "iub" else part)
         return strong(path, part)
@@ -149,38 +99,25 @@ def start(x0: ArrayTree) -> ArrayTree:
             return leaf.astype(leaf.dtype)
         if isinstance(leaf, jax.Array) and not leaf.weak_type:
             return leaf
-        narrowed = ranges.narrow(np.asarray(leaf), name)
-        if isinstance(narrowed, ranges.OutOfRange):
-            narrowed.refuse()
-        return narrowed
+        return ranges.narrow(np.asarray(leaf), name)
 
     return jax.tree.map_with_path(of_part, x0, is_leaf=is_numbers)
 
 
 def data(args: tuple[Any, ...]) -> tuple[Any, ...]:
-    """``args`` as the loss gets them."""
-    return jax.tree.map_with_path(
-        lambda path, part: _in_args(part, "args" + jax.tree_util.keystr(path)),
-        args,
-        is_leaf=lambda x: x is not args and is_numbers(x),
-    )
+    """``args`` as the loss gets them. NumPy's arrays keep their dtype until it hands them to JAX."""
+    return jax.tree.map(_in_args, args, is_leaf=lambda x: x is not args and is_numbers(x))
 
 
-def _in_args(part: Any, name: str = "") -> Any:
-    if _is_pandas(part):
+def _in_args(part: Any) -> Any:
+    if is_pandas(part):
         labelled = to_array(part).view(Labelled)
         labelled.source = part
         return labelled
     if is_numbers(part):
-        return _listed(part, name)
-    if name and (type(part) is np.ndarray or isinstance(part, np.number)):
-        part = ranges.narrow(part, name)
-    elif (
-        name
-        and type(part) is float
-        and isinstance(wide := ranges.narrow(np.float64(part), name), ranges.OutOfRange)
-    ):
-        return wide
+        array = np.array(part)
+        is_shape = type(part) is tuple and array.dtype.kind in "iub"
+        part = part if is_shape or array.dtype.hasobject else array
     if type(part) is not np.ndarray:
         return part
     view = part.view(Data)
@@ -188,20 +125,8 @@ def _in_args(part: Any, name: str = "") -> Any:
     return view
 
 
-def _listed(numbers: Any, name: str) -> Any:
-    """Integers too wide for JAX stay in their list, where Python can still compute with them."""
-    array = np.array(numbers)
-    found = _in_args(array, name)
-    if array.dtype.kind in "iubO" and (type(numbers) is tuple or not isinstance(found, Data)):
-        return numbers
-    if not isinstance(found, Data):
-        return found
-    listed = found.view(Listed)
-    listed.source = numbers
-    return listed
-
-
-def _is_pandas(value: Any) -> bool:
+def is_pandas(value: Any) -> bool:
+    """Whether ``value`` is a column, an index or a table."""
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, pandas.Series | pandas.Index | pandas.DataFrame)
 
@@ -218,7 +143,7 @@ def is_numbers(value: Any) -> bool:
 def to_array(value: Any) -> np.ndarray:
     """A list or a pandas object as an array; of floats, if its numbers have several types."""
     array = np.asarray(value)
-    if array.dtype.hasobject and _is_pandas(value):
+    if array.dtype.hasobject and is_pandas(value):
         kinds = value.dtypes if value.ndim == 2 else [value.dtype]
         if all(map(sys.modules["pandas"].api.types.is_numeric_dtype, kinds)):
             return value.to_numpy(float, na_value=np.nan)

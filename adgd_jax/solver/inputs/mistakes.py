@@ -8,8 +8,6 @@ import jax
 import numpy as np
 from chex import ArrayTree
 
-from adgd_jax.solver.inputs import ranges
-
 _SCIPY = "scipy.optimize.minimize(fun, x0, method=adgd_jax.scipy_method)"
 _NUMPY = (
     "{name} passed a traced array to NumPy, SciPy, pandas or math. JAX compiles {name}, so it "
@@ -30,7 +28,7 @@ _NUMBER = (
 )
 _LIST = (
     "A list of numbers in args reaches {name} as one array. To map over its items as a tree, write "
-    "list(numbers) within {name}."
+    "numbers.tolist() within {name}."
 )
 # The first that fits is taken, so subclasses come first.
 _EXPLANATIONS = (
@@ -94,11 +92,10 @@ def explained(name: str, *, runs_untraced: bool = True) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        if "Listed" in str(error):  # JAX names the class that it took for a leaf.
+        if "arguments.Data" in str(error):  # JAX names the class that it took for a leaf.
             explain(error, _LIST.format(name=name))
         raise
     except (TypeError, IndexError) as error:
-        ranges.raise_if_cause(error)
         text = next((text for kind, text in _EXPLANATIONS if isinstance(error, kind)), None)
         if text is not None and _SCIPY not in str(error):
             offer = f" To run {name} as it is, untraced: {_SCIPY}." if runs_untraced else ""

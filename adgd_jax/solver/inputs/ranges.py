@@ -1,157 +1,84 @@
-"""Numbers that do not fit JAX's 32-bit types, which it would wrap or make infinite."""
-
-import gc
-import types
-from collections.abc import Iterable, Iterator
-from typing import Any, NoReturn
+"""Numbers that JAX's 32-bit types would wrap, make infinite, or round beyond use."""
 
 import jax
-import jax.extend.core
 import numpy as np
 
 _NARROWER = {
     np.dtype(wide): np.dtype(narrow)
     for wide, narrow in [("i8", "i4"), ("u8", "u4"), ("f8", "f4"), ("c16", "c8")]
 }
-# A smaller literal in a jaxpr may equal a wrapped integer by chance, so it is not compared.
-_MIN_WRAPPED_LITERAL = 2**16
-# The search for the source of wrapped integers looks at this many objects.
-_MOST_OBJECTS = 20_000
+# Data are refused if rounding moves a point by more than this share of their range.
+_LARGEST_ERROR = 1e-3
+# A range below this share of the data's size is their own rounding in float64.
+_CONSTANT = 1e-14
+# A wrapped integer is as good as random, so one in 30,000 is below this.
+_LEAST_WRAPPED = 2**16
 
 
 class OutOfRangeError(OverflowError, ValueError):
-    """A number does not fit the type that JAX would give it."""
+    """Numbers do not fit the type that JAX would give them."""
+
+    dtype: np.dtype
 
 
-class OutOfRange:
-    """Stands for data that do not fit. A loss may ignore them, but cannot compute with them."""
-
-    def __init__(self, name: str, dtype: np.dtype) -> None:
-        self._error = error(name, dtype)
-
-    def refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise self._error
-
-    def __getattr__(self, name: str) -> NoReturn:
-        raise AttributeError(name) if name.startswith("_") else self._error
-
-    def __repr__(self) -> str:
-        return f"OutOfRange({self._error})"
-
-    __eq__ = __bool__ = __array__ = __getitem__ = __lt__ = __gt__ = __neg__ = refuse
-    __add__ = __sub__ = __mul__ = __truediv__ = __matmul__ = __pow__ = refuse
-    __radd__ = __rsub__ = __rmul__ = __rtruediv__ = __rmatmul__ = refuse
-    __hash__ = object.__hash__
-
-
-def error(name: str, dtype: np.dtype) -> OutOfRangeError:
-    """The error for the data ``name``, which do not fit in ``dtype``."""
-    remedy = (
-        "Subtract any offset and convert them to floats" if dtype.kind in "iu" else "Rescale them"
-    )
-    return OutOfRangeError(
-        f"{name} holds numbers that do not fit in {dtype}, the type that JAX gives them. "
-        f'{remedy} with NumPy first, or call jax.config.update("jax_enable_x64", True).'
-    )
-
-
-def wrapped_error(name: str, dtype: np.dtype) -> OutOfRangeError:
-    """`error`, for what `wrapped_dtype` has found."""
-    if not _has_x64():
-        return error(name, dtype)
-    return OutOfRangeError(
-        f"{name} was cut to {dtype} before jax_enable_x64 was set, and JAX still holds that copy. "
-        "Call jax.clear_caches(), or restart Python."
-    )
-
-
-def raise_if_cause(failure: Exception) -> None:
-    """Raises the error that says why, if JAX has refused an `OutOfRange` by its type."""
-    if OutOfRange.__name__ in str(failure):
-        raise error("One of args", np.dtype("int32")) from failure
-
-
-def narrow(array: np.ndarray | np.generic, name: str) -> Any:
-    """``array``, which is called ``name``, in the type that JAX gives it; or an `OutOfRange`."""
-    dtype = _NARROWER.get(array.dtype)
-    if dtype is None or _has_x64():
-        return array
-    if dtype.kind in "iu":
-        narrowed = array.astype(dtype)
-        return narrowed if (narrowed == array).all() else OutOfRange(name, dtype)
-    try:
-        with np.errstate(over="raise", under="ignore", invalid="ignore"):
-            return array.astype(dtype)
-    except FloatingPointError:
-        return OutOfRange(name, dtype)
-
-
-def wrapped_dtype(closed: Any, function: Any) -> np.dtype | None:
-    """The dtype of a wrapped copy, if a traced function holds one, of integers that it reaches.
-
-    Those in a global, a DataFrame or a dataclass reach the loss as NumPy's, and it may shift
-    them before JAX sees them. So the fault shows only in the constants of its jaxpr, ``closed``.
-    """
-    arrays = (x for x in _constants(closed) if isinstance(x, np.ndarray))
-    constants = [x for x in arrays if x.dtype.kind in "iu" and x.dtype.itemsize == 4]
-    numbers = () if _has_x64() else _literals(closed.jaxpr)
-    literals = [x for x in numbers if _MIN_WRAPPED_LITERAL <= abs(x) < 2**32]
-    for source in _integers(function) if constants or literals else ():
-        narrowed = np.asarray(source).astype(_NARROWER[source.dtype])
-        wrapped = narrowed[(narrowed != source) & (narrowed != 0)]
-        copies = (x for x in constants if x.dtype == narrowed.dtype and np.isin(x, narrowed).all())
-        if wrapped.size and (
-            any(np.isin(x, wrapped).any() for x in copies)
-            or np.isin(np.array(literals, np.float32), wrapped.astype(np.float32)).any()
-        ):
-            return narrowed.dtype
-    return None
-
-
-def _integers(root: Any) -> Iterator[Any]:
-    """The 64-bit integers of NumPy that ``root`` holds, or that its functions name as globals."""
-    queue, seen = [root], {id(root)}
-    for node in queue:
-        if isinstance(node, np.ndarray | np.generic):
-            if node.dtype.kind in "iu" and node.dtype in _NARROWER:
-                yield np.asarray(node)
-            parts = list(getattr(node, "__dict__", {}).values())
-        elif isinstance(node, types.FunctionType):
-            is_library = (node.__module__ or "").partition(".")[0] in ("adgd_jax", "jax", "numpy")
-            names = () if is_library else _names(node.__code__)
-            parts = [node.__closure__, node.__defaults__, *map(node.__globals__.get, names)]
-        else:
-            opaque = type | types.ModuleType | jax.Array | types.BuiltinFunctionType
-            parts = [] if isinstance(node, opaque) else gc.get_referents(node)
-        for part in parts:
-            if id(part) not in seen and len(queue) < _MOST_OBJECTS:
-                seen.add(id(part))
-                queue.append(part)
-
-
-def _names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for inner in code.co_consts:
-        if isinstance(inner, types.CodeType):
-            yield from _names(inner)
-
-
-def _has_x64() -> bool:
+def has_x64() -> bool:
+    """Whether JAX keeps 64-bit types, here and now."""
     return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
-def _constants(jaxpr: Any) -> Iterable[Any]:
-    """The constants of a jaxpr, and of those within it, such as a jitted function's."""
-    yield from getattr(jaxpr, "consts", ())
-    for param in (param for equation in jaxpr.eqns for param in equation.params.values()):
-        for inner in param if isinstance(param, tuple) else (param,):
-            if isinstance(inner, jax.extend.core.Jaxpr | jax.extend.core.ClosedJaxpr):
-                yield from _constants(inner)
+def error(name: str, dtype: np.dtype, fault: str = "do not fit in") -> OutOfRangeError:
+    """The error for the data ``name``, which ``dtype`` cannot hold."""
+    found = OutOfRangeError(
+        f"{name} holds numbers that {fault} {dtype}. This call computes in 32 bits, as its start "
+        "or its data do, or because it is traced or uses a host callback. Subtract an origin or "
+        "rescale with NumPy first; or pass float64 in a plain call; or call "
+        'jax.config.update("jax_enable_x64", True).'
+    )
+    found.dtype = dtype
+    return found
 
 
-def _literals(jaxpr: Any) -> Iterable[float]:
-    for equation in jaxpr.eqns:
-        for operand in equation.invars:
-            value = getattr(operand, "val", None)
-            if value is not None and not np.ndim(value) and operand.aval.dtype.kind in "iuf":
-                yield float(value)
+@np.errstate(all="ignore")
+def narrow(array: np.ndarray, name: str) -> np.ndarray:
+    """``array``, which is called ``name``, in the type that JAX gives it. It must fit."""
+    if has_x64() or (dtype := _NARROWER.get(array.dtype)) is None:
+        return array
+    narrowed = array.astype(dtype)
+    if np.any(narrowed != array if dtype.kind in "iu" else np.isinf(narrowed) > np.isinf(array)):
+        raise error(name, dtype)
+    return narrowed
+
+
+@np.errstate(all="ignore")
+def check(array: np.ndarray, name: str, like: OutOfRangeError | None = None) -> None:
+    """Checks that JAX's type for ``array`` holds it, and tells its points apart.
+
+    With ``like``, only an array of the type of that error is checked.
+    """
+    if like is not None and _NARROWER.get(array.dtype) != like.dtype:
+        return
+    narrowed = narrow(array, name)
+    if narrowed.dtype == np.float32 and array.size > 1:
+        size, span = _size_and_span(array)
+        moved = _size_and_span(narrowed - array)[0]
+        if np.any((moved > _LARGEST_ERROR * span) & (span > _CONSTANT * size)):
+            raise error(name, narrowed.dtype, "are too far from zero to be told apart in")
+
+
+@np.errstate(all="ignore")
+def is_suspect(narrowed: np.ndarray) -> bool:
+    """Whether a 32-bit array may be the copy of one that `check` would refuse."""
+    if narrowed.dtype not in (np.float32, np.int32, np.uint32) or not narrowed.size:
+        return False
+    if narrowed.dtype != np.float32 or narrowed.size == 1:  # An integer may have become a float.
+        return bool(np.max(abs(narrowed.astype(float))) >= _LEAST_WRAPPED)
+    size, span = _size_and_span(narrowed)
+    is_coarse = (np.spacing(size) > _LARGEST_ERROR * span) & (size != 0) & (size != 1)
+    return bool(np.any(is_coarse | np.isinf(size)))
+
+
+def _size_and_span(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The largest magnitude and the range along the longest axis: those of each feature."""
+    axis = int(np.argmax(array.shape))
+    low, high = np.fmin.reduce(array, axis), np.fmax.reduce(array, axis)
+    return np.maximum(-low, high), high - low

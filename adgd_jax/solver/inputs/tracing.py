@@ -1,7 +1,8 @@
 """Runs the user's Python once for a solve, and checks what it returns."""
 
-import gc
+import contextlib
 import os
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -11,11 +12,12 @@ import numpy as np
 from chex import ArrayTree
 
 from adgd_jax import _checks, _tree
-from adgd_jax.solver.inputs import mistakes, programs, ranges
+from adgd_jax.solver.inputs import constants, mistakes, precision, programs, ranges
 from adgd_jax.solver.inputs.programs import Staged
 
 # The functions of JAX and of this library read no data but their arguments.
 _PURE_FOLDERS = tuple(os.path.dirname(module.__file__ or "") + os.sep for module in (jax, _checks))
+_Traced = tuple[Staged, list[np.ndarray]]
 
 
 def trace(
@@ -24,28 +26,61 @@ def trace(
     """``function(params)``, called ``name`` in errors, with the arrays that it reads lifted out."""
     # JAX has no warnings for floating-point errors, so neither has NumPy's arithmetic on the data.
     with mistakes.explained(name, runs_untraced=runs_untraced), np.errstate(all="ignore"):
-        closed, shapes = _trace_afresh(function, params)
-    if (dtype := ranges.wrapped_dtype(closed, function)) is not None:
-        # While the wrapped copy lives, JAX uses it for that array, even once x64 is enabled.
-        del closed
-        gc.collect()
-        raise ranges.wrapped_error(f"An array that {name} reads", dtype)
-    return programs.stage_loss(closed, shapes)
+        staged, suspects = _trace_afresh(function, params)
+        if suspects:
+            _check_what_it_reads(function, params, name, suspects)
+    return staged
 
 
-def _trace_afresh(function: Callable[[ArrayTree], Any], params: ArrayTree) -> tuple[Any, Any]:
-    """``make_jaxpr``, with the data as they are now.
+def _trace_afresh(function: Callable[[ArrayTree], Any], params: ArrayTree) -> _Traced:
+    """The function with the data as they are now, and those that 32 bits may have spoilt.
 
     JAX remembers the trace of each function that it has seen, such as a jitted helper or the body
     of a ``scan``, with the data that it read then. It does so for each set of named axes, so a new
     axis, which nothing uses, has them all traced again. That is slow, as it goes for ``jax.numpy``
     too, so it is done only for a loss that has such a function.
     """
-    closed, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(params)
-    if not _may_be_stale(closed.jaxpr):
-        return closed, shapes
-    unused = [(object(), 1)]
-    return jax.make_jaxpr(lambda x: function(x), axis_env=unused, return_shape=True)(params)
+    closed, shapes = _make_jaxpr(function, params, False)
+    precision.check_callbacks(closed)
+    if not (is_stale := _may_be_stale(closed.jaxpr)):
+        found, copies = _staged(closed, shapes), list(map(weakref.ref, constants.arrays(closed)))
+        del closed
+        # A copy of NumPy's data that outlives this trace is that of an earlier one.
+        if not (older := [array for copy in copies if (array := copy()) is not None]):
+            return found
+    constants.forget(constants.arrays(closed) if is_stale else older)
+    closed, shapes = _make_jaxpr(function, params, is_stale)
+    constants.forget(constants.arrays(closed))
+    return _staged(closed, shapes)
+
+
+def _make_jaxpr(function: Callable[[ArrayTree], Any], params: ArrayTree, is_anew: bool) -> Any:
+    axes = [(object(), 1)] if is_anew else None
+    return jax.make_jaxpr(lambda x: function(x), axis_env=axes, return_shape=True)(params)
+
+
+def _staged(closed: Any, shapes: ArrayTree) -> _Traced:
+    read = () if ranges.has_x64() else (*constants.arrays(closed), *constants.numbers(closed))
+    return programs.stage_loss(closed, shapes), [np.array(x) for x in read if ranges.is_suspect(np.asarray(x))]
+
+
+def _check_what_it_reads(function: Callable[..., Any], params: ArrayTree, name: str, suspects: list[np.ndarray]) -> None:
+    """Refuses data that 32 bits spoil. A trace in 64 bits shows them as they reach JAX."""
+    read: list[np.ndarray] = []
+    # A function that is tied to float32 cannot be traced so, and has made that choice itself.
+    with jax.enable_x64(True), contextlib.suppress(TypeError):
+        wide = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, np.result_type(x.dtype, float)), params
+        )
+        closed = _make_jaxpr(function, wide, True)[0]
+        read = [*constants.arrays(closed), *constants.numbers(closed)]
+    constants.forget(read)
+    numbers = [np.float32(x) for x in suspects if not x.ndim]
+    for array in map(np.asarray, read):
+        # A single integer has become a float by now, in both traces.
+        if not array.ndim and np.float32(array.astype("i8").astype("i4")) in numbers:
+            array = array.astype("i8")
+        ranges.check(array, f"An array that {name} reads")
 
 
 def _may_be_stale(jaxpr: jax.extend.core.Jaxpr) -> bool:

@@ -41,7 +41,6 @@ def test_a_python_number_may_be_a_shape_a_count_or_a_flag_and_else_is_data(compi
     ("target", "args", "expected"),
     [
         (lambda y, shape: jnp.sum(jnp.ones(shape) @ y), ([1.0, 2.0], [3, 2]), 9),
-        (lambda y: sum([*y, 1.0] + y), ([1.0, 2.0],), 7),  # noqa: RUF005
         (lambda y: y.std(), (pd.Series([1.0, 2.0, 3.0]),), 1),
         (lambda y, z: jnp.sum(y) + z.values[0], (pd.Series([1, 2]), pd.Series([4.0])), 7),
         (lambda d: jnp.sum(d["a"]), (pd.DataFrame({"a": [1.0, 2.0], "b": ["u", "v"]}),), 3),
@@ -61,16 +60,14 @@ def test_args_reach_the_loss_in_a_form_that_it_accepts(target, args, expected):
     ("target", "numbers", "expected"),
     [
         (lambda y: jnp.sum(jnp.asarray(2 * y) ** 2), [1.0, 2.0], 20),
-        (lambda y: sum(y[1] for _ in range(y[0])), (3, 0.5), 1.5),
-        (lambda y: sum(rate * len(range(count)) for count, rate in y), [(1, 0.5), (2, 2.0)], 4.5),
-        (lambda y: jnp.ones([1] + y[1:] + [2, 2]).size, [5, 3, 4], 48),  # noqa: RUF005
-        (lambda y: y.index(2.0) + y.count(2.0) if y else 0, [1.0, 2.0, 2.0], 3),
+        (lambda y: sum(count * rate for count, rate in y), [(1, 0.5), (2, 2.0)], 4.5),
+        (lambda y: jnp.ones(y[1:]).size, [5, 3, 4], 12),
         (lambda y: jnp.sum((y - 1) + (y + 1)) + y[jnp.int32(1)], [1.0, 2.0], 8),
         (lambda y: y[1] - y[0], TIMES.tolist(), 4),
         (lambda y: sum(jax.tree.map(max, [3.0, 0.0], list(y))), [1.0, 2.0], 5),
     ],
 )
-def test_a_list_in_args_is_an_array_with_the_items_of_the_list(target, numbers, expected):
+def test_a_list_in_args_is_an_array(target, numbers, expected):
     assert solve(lambda x, y: distance(x, target(y)), 0.0, numbers) == expected
 
 
@@ -87,9 +84,7 @@ def test_an_error_of_the_loss_never_changes_the_reading_of_a_list():
 
 
 def test_a_list_that_is_used_in_another_way_is_an_error_that_shows_what_to_write():
-    with pytest.raises(TypeError, match=r"jnp.asarray\(a\) \+.*\[\*a, \*b\]"):
-        solve(lambda x, y, z: distance(x, jnp.asarray(y + z)), 0.0, [1.0, 2.0], [3.0, 4.0])
-    with pytest.raises(ValueError, match=r"list\(numbers\)"):
+    with pytest.raises(ValueError, match=r"numbers.tolist\(\)"):
         solve(lambda x, y: sum(jax.tree.map(distance, x, y)), [np.zeros(1)] * 2, [1.0, 2.0])
 
 
@@ -121,7 +116,7 @@ class Record:
     ("data", "get"),
     [
         (TIMES, lambda t: t),
-        (TIMES, lambda t: t == 0),
+        (TIMES, lambda t: t**2),
         (TIMES[0], lambda t: t),
         (TIMES.astype(np.uint64), lambda t: t),
         (int(TIMES[0]), lambda t: t),
@@ -134,16 +129,16 @@ class Record:
         (1e60, lambda t: t),
     ],
 )
-def test_numbers_beyond_32_bits_are_refused(data, get):
+def test_numbers_beyond_32_bits_are_refused_in_float32(data, get):
     with pytest.raises(OverflowError, match=r"do not fit|overflow|too large|out of bounds"):
-        solve(lambda x, data: distance(x, get(data)), 0.0, data)
+        solve(lambda x, data: distance(x, get(data)), np.float32(0), data)
 
 
 def test_the_error_names_what_does_not_fit():
     with pytest.raises(ValueError, match=r"args\[0\]\['t'\] .* int32.*jax_enable_x64"):
-        solve(lambda x, data: distance(x, data["t"]), 0.0, {"t": TIMES})
+        solve(lambda x, data: distance(x, data["t"]), np.float32(0), {"t": TIMES})
     with pytest.raises(ValueError, match=r"x0 .* float32"):
-        solve(distance, np.array([1e60]), 0.0)
+        solve(distance, np.array([1e60]), np.float32([0]))
 
 
 def distance_to_global(x):
@@ -153,8 +148,8 @@ def distance_to_global(x):
 def test_wide_integers_in_a_global_are_refused_unless_numpy_shifts_them():
     for fun in (distance_to_global, lambda x: distance_to_global(x) / 2):
         with pytest.raises(OverflowError, match="An array that fun reads"):
-            solve(fun, np.zeros(2))
-    assert solve(lambda x: distance(x, TIMES - TIMES[0]), np.zeros(2)).tolist() == [0, 4]
+            solve(fun, jnp.zeros(2))
+    assert solve(lambda x: distance(x, TIMES - TIMES[0]), jnp.zeros(2)).tolist() == [0, 4]
 
 
 @pytest.mark.parametrize(
@@ -166,7 +161,7 @@ def test_wide_integers_that_a_custom_operator_reads_are_refused(functions):
     operator = adgd_jax.prox.custom(*functions)
     for options in ({"prox": operator}, {"method": adgd_jax.adproxgd(operator)}):
         with pytest.raises(OverflowError, match="An array that prox reads"):
-            adgd_jax.minimize(jnp.sum, np.zeros(2), **options)
+            adgd_jax.minimize(jnp.sum, jnp.zeros(2), **options)
 
 
 @pytest.mark.parametrize(
@@ -194,25 +189,14 @@ def test_a_tolerance_may_be_a_wide_integer():
     assert adgd_jax.minimize(jnp.square, 1.0, optax.sgd(0.1), tol=10**10).steps == 0
 
 
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
-def test_enabling_64_bits_mends_the_error(wrap):
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, jax.checkpoint])
+def test_a_float64_start_mends_the_error(wrap):
     times = TIMES.copy()
     fun = wrap(lambda x: distance(x, times))
     with pytest.raises(OverflowError) as kept:  # A notebook keeps the last error too.
-        solve(fun, np.zeros(2))
-    assert "jax_enable_x64" in str(kept.value)
-    with jax.enable_x64():
-        assert solve(fun, np.zeros(2)).tolist() == TIMES.tolist()
-        assert solve(distance, np.zeros(2), times).tolist() == TIMES.tolist()
-
-
-def test_a_wrapped_copy_that_jax_has_kept_is_never_used():
-    times = TIMES.copy()
-    fun = jax.checkpoint(lambda x: distance(x, times))
-    with pytest.raises(OverflowError, match="do not fit"):
-        solve(fun, np.zeros(2))
-    with jax.enable_x64(), pytest.raises(OverflowError, match="clear_caches"):
-        solve(fun, np.zeros(2))
+        solve(fun, jnp.zeros(2))
+    assert "pass float64" in str(kept.value)
+    assert solve(fun, np.zeros(2)).tolist() == TIMES.tolist()
 
 
 def looped(x):

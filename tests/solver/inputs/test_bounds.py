@@ -59,7 +59,7 @@ def test_every_spelling_is_read(x0, bounds, lower, upper):
         (THREE, [(0, 1)] * 4, "4 for 3 parameters"),
         (THREE, (TWO, 1), r"shape \(2,\) does not fit x0"),
         (THREE, 1.0, "cannot be 1.0"),
-        (THREE, (1e39, None), "do not fit in float32"),
+        (np.float32(THREE), (1e39, None), "do not fit in float32"),
         (THREE, ("0", "1"), "not strings"),
         (THREE, [("0", "1")] * 3, "not strings"),
     ],
