@@ -1,6 +1,20 @@
 import jax
 import pytest
 
+from adgd_jax.solver.inputs import precision
+
+
+@pytest.fixture(autouse=True)
+def _float32_where_it_is_meant(request, monkeypatch):
+    """A plain call on NumPy's numbers runs in float64. These tests are about float32 too.
+
+    They are those of the stop and of constraints, and any with a parameter ``dtype``. In them a
+    call keeps JAX's dtype, as it does for a float32 start.
+    """
+    has_dtype = "dtype" in getattr(getattr(request.node, "callspec", None), "params", ())
+    if has_dtype or request.path.parent.name in ("stopping", "constraints"):
+        monkeypatch.setattr(precision, "_is_float64", lambda *_: False)
+
 
 @pytest.fixture
 def x64():

@@ -166,7 +166,11 @@ class Result(NamedTuple):
         """The largest amount by which a constraint lies outside its limits, in its own unit."""
         state = self.state.opt_state
         is_constrained = isinstance(state, ConstrainedState)
-        return state.violation if is_constrained else namespace(self.residual).zeros_like(self.residual)
+        return (
+            state.violation
+            if is_constrained
+            else namespace(self.residual).zeros_like(self.residual)
+        )
 
     @property
     def message(self) -> str:

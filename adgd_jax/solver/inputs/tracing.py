@@ -61,10 +61,14 @@ def _make_jaxpr(function: Callable[[ArrayTree], Any], params: ArrayTree, is_anew
 
 def _staged(closed: Any, shapes: ArrayTree) -> _Traced:
     read = () if ranges.has_x64() else (*constants.arrays(closed), *constants.numbers(closed))
-    return programs.stage_loss(closed, shapes), [np.array(x) for x in read if ranges.is_suspect(np.asarray(x))]
+    return programs.stage_loss(closed, shapes), [
+        np.array(x) for x in read if ranges.is_suspect(np.asarray(x))
+    ]
 
 
-def _check_what_it_reads(function: Callable[..., Any], params: ArrayTree, name: str, suspects: list[np.ndarray]) -> None:
+def _check_what_it_reads(
+    function: Callable[..., Any], params: ArrayTree, name: str, suspects: list[np.ndarray]
+) -> None:
     """Refuses data that 32 bits spoil. A trace in 64 bits shows them as they reach JAX."""
     read: list[np.ndarray] = []
     # A function that is tied to float32 cannot be traced so, and has made that choice itself.

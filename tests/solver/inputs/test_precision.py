@@ -21,7 +21,7 @@ def distance(x, *ys):
 
 
 @pytest.mark.parametrize(
-    ("x0", "args", "dtype"),
+    ("x0", "args", "expected"),
     [
         (0.0, (), "float64"),
         ([0, 0], (np.ones(2),), "float64"),
@@ -34,10 +34,10 @@ def distance(x, *ys):
         (np.float32(0), (), "float32"),
     ],
 )
-def test_the_dtype_follows_the_start_and_the_data(x0, args, dtype):
+def test_the_dtype_follows_the_start_and_the_data(x0, args, expected):
     result = adgd_jax.minimize(distance, x0, args=args, **HALVING)
-    assert result.params.dtype == dtype
-    kind = np.ndarray | np.generic if dtype == "float64" else jax.Array
+    assert result.params.dtype == expected
+    kind = np.ndarray | np.generic if expected == "float64" else jax.Array
     assert all(isinstance(x, kind) for x in jax.tree.leaves((result, result.cause)))
     assert not jax.config.jax_enable_x64
 
