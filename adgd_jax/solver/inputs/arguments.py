@@ -105,7 +105,7 @@ def start(x0: ArrayTree) -> ArrayTree:
 
 
 def data(args: tuple[Any, ...]) -> tuple[Any, ...]:
-    """``args`` as the loss gets them. NumPy's arrays keep their dtype until it hands them to JAX."""
+    """``args`` as the loss gets them. NumPy's arrays keep their dtype until JAX takes them."""
     return jax.tree.map(_in_args, args, is_leaf=lambda x: x is not args and is_numbers(x))
 
 
