@@ -4,23 +4,16 @@ import weakref
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import jax
-import jax.extend.core
 import numpy as np
 
-
-def is_within_transform() -> bool:
-    """Whether this code runs under ``jit``, ``vmap`` or ``grad``, even with no tracer in sight."""
-    now = jax.extend.core.get_opaque_trace_state()
-    with jax.core.eval_context():
-        return now != jax.extend.core.get_opaque_trace_state()
+from adgd_jax.solver.inputs import jaxprs
 
 
 def arrays(jaxpr: Any) -> Iterator[np.ndarray]:
     """NumPy's arrays among the constants of a jaxpr, and of those within it."""
     yield from (x for x in getattr(jaxpr, "consts", ()) if isinstance(x, np.ndarray))
     for equation in jaxpr.eqns:
-        for inner in _inner(equation):
+        for inner in jaxprs.inner(equation):
             yield from arrays(inner)
 
 
@@ -36,7 +29,8 @@ def has_wide_callback(jaxpr: Any) -> bool:
     return any(
         any(var.aval.dtype.itemsize > 4 for var in equation.outvars)
         if equation.primitive.name in ("pure_callback", "io_callback")
-        else equation.primitive.name != "cond" and any(map(has_wide_callback, _inner(equation)))
+        else equation.primitive.name != "cond"
+        and any(map(has_wide_callback, jaxprs.inner(equation)))
         for equation in jaxpr.eqns
     )
 
@@ -53,9 +47,3 @@ def forget(held: Iterable[np.ndarray]) -> None:
             for reference in weakref.getweakrefs(array):
                 if callback := getattr(reference, "__callback__", None):
                     callback(reference)
-
-
-def _inner(equation: Any) -> Iterator[Any]:
-    for param in equation.params.values():
-        parts = param if isinstance(param, tuple) else (param,)
-        yield from (part for part in parts if hasattr(part, "eqns"))

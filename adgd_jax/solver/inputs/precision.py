@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adgd_jax.solver.inputs import arguments, constants, ranges
+from adgd_jax.solver.inputs import arguments, constants, jaxprs, ranges
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -56,7 +56,7 @@ def as_given(start: str, *data: str) -> Callable[[Callable[_P, _T]], Callable[_P
 def run(call: Callable[[], _T], start: Any, data: dict[str, Any]) -> _T:
     """``call()``, in the precision of ``start`` and of ``data``, which are listed by name."""
     try:
-        if ranges.has_x64() or not _is_float64(start, data) or constants.is_within_transform():
+        if ranges.has_x64() or not _is_float64(start, data) or jaxprs.is_within_transform():
             return call()
         try:
             return _widened(call)

@@ -7,12 +7,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.extend.core
 import numpy as np
 from chex import ArrayTree
 
 from adgd_jax import _checks, _tree
-from adgd_jax.solver.inputs import constants, mistakes, precision, programs, ranges
+from adgd_jax.solver.inputs import constants, jaxprs, mistakes, precision, programs, ranges
 from adgd_jax.solver.inputs.programs import Staged
 
 # The functions of JAX and of this library read no data but their arguments.
@@ -35,8 +34,8 @@ def trace(
 def _trace_afresh(function: Callable[[ArrayTree], Any], params: ArrayTree) -> _Traced:
     """The function with the data as they are now, and those that 32 bits may have spoilt.
 
-    JAX remembers the trace of each function that it has seen, such as a jitted helper or the body
-    of a ``scan``, with the data that it read then. It does so for each set of named axes, so a new
+    JAX remembers the trace of each function that it has seen, such as the body of a ``scan``,
+    with the data that it read then. It does so for each set of named axes, so a new
     axis, which nothing uses, has them all traced again. That is slow, as it goes for ``jax.numpy``
     too, so it is done only for a loss that has such a function.
     """
@@ -87,11 +86,17 @@ def _check_what_it_reads(
         ranges.check(array, f"An array that {name} reads")
 
 
-def _may_be_stale(jaxpr: jax.extend.core.Jaxpr) -> bool:
-    """Whether it calls a traced function that may read data of the user's."""
+def _may_be_stale(jaxpr: jaxprs.Jaxpr) -> bool:
+    """Whether its control flow has a body that may read data of the user's.
+
+    A jitted function keeps what it traced, as anywhere in JAX. So do the solvers of diffrax and
+    optimistix, which would otherwise be compiled again for every call.
+    """
     return any(
         not (inner.debug_info.func_filename or "").startswith(_PURE_FOLDERS) or _may_be_stale(inner)
-        for inner in jax.extend.core.subjaxprs(jaxpr)
+        for equation in jaxpr.eqns
+        if equation.primitive.name != "jit"
+        for inner in jaxprs.inner(equation)
     )
 
 

@@ -9,10 +9,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 
 from adgd_jax import _sharding
+from adgd_jax.solver.inputs.jaxprs import Jaxpr, inner
 
 T = TypeVar("T")
 
@@ -22,9 +22,7 @@ _RUNS_PER_CORE = 64
 _FEWEST_GROUPS = 4
 
 
-def when_vmapped(
-    solve: Callable[..., T], args: tuple[Any, ...], jaxprs: list[jax.extend.core.Jaxpr]
-) -> T:
+def when_vmapped(solve: Callable[..., T], args: tuple[Any, ...], jaxprs: list[Jaxpr]) -> T:
     """``solve(*args)``, in groups if they are batched. The user's code in it is ``jaxprs``."""
     if jax.default_backend() != "cpu" or any(map(_needs_whole_batch, jaxprs)):
         return solve(*args)
@@ -61,13 +59,13 @@ def when_vmapped(
     return grouped(inputs)
 
 
-def _needs_whole_batch(jaxpr: jax.extend.core.Jaxpr) -> bool:
+def _needs_whole_batch(jaxpr: Jaxpr) -> bool:
     """Whether a run may depend on the others: by a side effect, a collective or its random numbers.
 
     Under ``vmap``, keys other than Threefry's draw the numbers of all runs from the first key.
     """
 
-    def draws_for_the_batch(equation: jax.extend.core.JaxprEqn) -> bool:
+    def draws_for_the_batch(equation: Any) -> bool:
         dtypes = (getattr(v.aval, "dtype", bool) for v in equation.invars)
         is_key = (jnp.issubdtype(t, jax.dtypes.prng_key) and t != _threefry() for t in dtypes)
         return any(is_key) or equation.primitive.name == "rng_bit_generator"
@@ -75,7 +73,7 @@ def _needs_whole_batch(jaxpr: jax.extend.core.Jaxpr) -> bool:
     return (
         bool(jaxpr.effects)
         or any(map(draws_for_the_batch, jaxpr.eqns))
-        or any(map(_needs_whole_batch, jax.extend.core.subjaxprs(jaxpr)))
+        or any(_needs_whole_batch(body) for equation in jaxpr.eqns for body in inner(equation))
     )
 
 

@@ -67,7 +67,6 @@ class Node:
         lambda model: jax.jit(model.loss),
         lambda model: jax.checkpoint(model.loss),
         lambda model: functools.partial(Model.loss, model),
-        lambda model: lambda x: model.jitted(x),
         lambda model: lambda x, model=model: model.loss(x),
     ],
 )

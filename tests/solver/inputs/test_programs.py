@@ -134,3 +134,40 @@ def test_a_loss_with_jaxs_own_custom_derivatives_compiles_once(function, compila
         compilations.clear()
         minimize(lambda x, y: bowl(function(x), y), 0.5, args=(target,), max_steps=1)
     assert not compilations
+
+
+def test_a_jitted_helper_is_traced_once(compilations):
+    traces = []
+    helper = jax.jit(lambda x: traces.append(x.shape) or jnp.sum(jnp.where(x > 0, x, 2 * x) ** 2))
+    for target in (1.0, 2.0, 3.0):
+        compilations.clear()
+        assert minimize(lambda x, y: helper(x - y), 0.0, args=(target,)).params == pytest.approx(
+            target
+        )
+    assert (len(traces), compilations) == (1, [])
+
+
+@pytest.mark.slow
+def test_a_model_that_calls_optimistix_compiles_once(x64, compilations):
+    optimistix = pytest.importorskip("optimistix")
+    solver, t = optimistix.LevenbergMarquardt(1e-10, 1e-10), np.linspace(0, 1, 5)
+
+    def decay(t, rate):
+        return optimistix.least_squares(lambda z, _: jnp.log(z) + rate * t, solver, t**0).value
+
+    for rate in (0.5, 0.7):
+        compilations.clear()
+        assert adgd_jax.curve_fit(decay, t, np.exp(-rate * t)).params[0] == pytest.approx(rate)
+    assert not compilations
+
+
+def test_linear_solves_with_other_operators_are_told_apart():
+    lineax = pytest.importorskip("lineax")
+
+    def loss(x, power):
+        operator = lineax.FunctionLinearOperator(lambda v: 2**power * v, jax.eval_shape(lambda: x))
+        return jnp.sum((lineax.linear_solve(operator, x).value - 1) ** 2)
+
+    for power in (1, 2):
+        result = minimize(functools.partial(loss, power=power), np.ones(1, np.float32), tol=1e-5)
+        assert result.params == pytest.approx(2**power, rel=1e-3)
