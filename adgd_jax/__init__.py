@@ -8,6 +8,7 @@
 """
 
 from adgd_jax import plot, preconditioners, problems, prox
+from adgd_jax._migrations import modules as _former_modules
 from adgd_jax.fitting.curve_fit import CurveFit, curve_fit
 from adgd_jax.fitting.errors import Uncertainty
 from adgd_jax.fitting.least_squares import least_squares
@@ -31,6 +32,8 @@ from adgd_jax.solver.multistart import MultistartResult, multistart
 from adgd_jax.solver.result import History, Result, Status
 from adgd_jax.solver.scipy_method import scipy_method
 from adgd_jax.solver.sweep import SweepResult, sweep
+
+_former_modules.register()
 
 __version__ = "0.3.0"
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import scipy.sparse
+import scipy  # Which loads scipy.sparse at its first use.
 from chex import ArrayTree, Numeric
 
 from adgd_jax import _tree
@@ -114,7 +114,7 @@ def make(
     loss: str,
     f_scale: Numeric,
     mode: str | None,
-    flags: scipy.sparse.csr_array | None,
+    flags: "scipy.sparse.csr_array | None",
 ) -> InexactLevenbergMarquardt | None:
     """The method; or ``None`` if there is no pattern and JAX has products in only one mode."""
     space = Space(params, False)
@@ -131,7 +131,7 @@ def make(
 
 
 def _patterns(
-    flags: scipy.sparse.csr_array | None, mode: str | None, space: Space
+    flags: "scipy.sparse.csr_array | None", mode: str | None, space: Space
 ) -> Iterator[Pattern | None]:
     """The ways to take products, best first. The last is with the model itself."""
     if flags is not None:

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy  # Which loads scipy.sparse at its first use.
 
 # A row's groups are the bits of one integer. With more, products with the model itself are cheaper.
 _MOST_GROUPS = 64
@@ -48,7 +48,7 @@ class Pattern:
         return values, products[self.groups[self.rows], self.columns]
 
 
-def read(given: Any, shape: tuple[int, int]) -> scipy.sparse.csr_array:
+def read(given: Any, shape: tuple[int, int]) -> "scipy.sparse.csr_array":
     """``jac_sparsity``, checked, as a matrix of flags."""
     try:
         matrix = given if scipy.sparse.issparse(given) else np.asarray(given, float)
@@ -65,7 +65,7 @@ def read(given: Any, shape: tuple[int, int]) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array(matrix != 0)
 
 
-def grouped(matrix: scipy.sparse.csr_array, is_forward: bool) -> Pattern | None:
+def grouped(matrix: "scipy.sparse.csr_array", is_forward: bool) -> Pattern | None:
     """The pattern of ``matrix``, or ``None`` if it has too many groups."""
     lines = matrix.tocsc() if is_forward else matrix
     taken = np.zeros(matrix.shape[not is_forward], np.uint64)

@@ -145,3 +145,9 @@ def test_a_large_checkpoint_of_0_2_0_opens_with_its_method_named(monkeypatch):
     assert len(stopped("free").state.opt_state.memory.coupling) == 10
     result = saved_runs.restore(saved_runs.FIXTURES / "0.2.0-solves" / "free", jax.device_get(like))
     assert_goes_on("0.2.0", result, "free")
+
+
+def test_the_inverse_hessian_of_a_0_2_0_scipy_result_opens():
+    kind = pickle.loads(b"cadgd_jax.scipy_interface._inverse_hessian\nInverseHessian\n.")
+    no_pairs = np.zeros((0, 2))
+    np.testing.assert_allclose(kind(np.array([4.0, 9.0]), no_pairs, no_pairs) @ np.ones(2), [4, 9])

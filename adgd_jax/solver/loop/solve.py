@@ -4,14 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from chex import ArrayTree
 
 from adgd_jax import _tree
 from adgd_jax._arrays import Vec, namespace
-from adgd_jax.methods.adproxgd import AdProxGDAccelState, adproxgd_accel
+from adgd_jax._migrations.states import as_array, is_of_the_other_default
+from adgd_jax.methods.adproxgd import adproxgd_accel
 from adgd_jax.methods.osgm_lbfgs import OSGMLBFGSState, default_for
 from adgd_jax.solver.derivatives import implicit
 from adgd_jax.solver.inputs import programs
@@ -45,13 +45,15 @@ def solve(
     oracle, start = drivers.Oracle(stage_evaluation(constant, space, x0)), drivers.Start()
 
     if halves is not None:
-        if stored is not None and not _is_of_the_other_default(objective, stored, OSGMLBFGSState):
+        if stored is not None and not is_of_the_other_default(
+            objective.prox, stored, OSGMLBFGSState
+        ):
             start = start._replace(stored=_restore(halves, space, stored))
     else:
         own = stepper.Stepper(method, constant, space)
         if stored is not None and objective.prox is not None:
             kind = type(jax.eval_shape(method.init, params))
-            stored = None if _is_of_the_other_default(objective, stored, kind) else stored
+            stored = None if is_of_the_other_default(objective.prox, stored, kind) else stored
         x0, first = own.stage_start(x0, stored)(x0)
         oracle = oracle._replace(step=programs.stage(own.step, first, x0, loss, x0))
         # A hyperparameter may be traced, which shows only now.
@@ -161,12 +163,10 @@ def resume_point(space: Space, x0: Vec, state: Any) -> Vec | None:
 
 
 def _pack_stored(space: Space, tree: ArrayTree, rows: bool = False) -> Vec:
-    """A stored tree like the params, as a vector. Up to 0.2.0 a list of numbers stayed a list."""
-    module = np if space.on_host else jnp
+    """A stored tree like the params, as a vector."""
 
     def of_leaf(x: Any, stored: Any) -> Any:
-        if isinstance(stored, list | tuple):
-            stored = module.stack([of_leaf(x[0], entry) for entry in stored], int(rows))
+        stored = as_array(stored, int(rows))
         if np.shape(stored)[rows:] != x.shape:
             raise stepper.foreign_state()
         return stored
@@ -186,18 +186,6 @@ def _restore(halves: Any, space: Space, stored: Any) -> Any:
         return space.arrays(halves.map_vectors(pack, stored))
     except (ValueError, AttributeError) as error:
         raise stepper.foreign_state() from error
-
-
-def _is_of_the_other_default(objective: Objective, stored: Any, kind: type) -> bool:
-    """Whether the state is of one proximal default, and the method is the other.
-
-    0.1.0's default for bounds and L1 was `adproxgd_accel`, so a program may store the state of
-    either and resume with the other. The method then starts afresh from x0.
-    """
-    return objective.prox is not None and {type(stored), kind} == {
-        AdProxGDAccelState,
-        OSGMLBFGSState,
-    }
 
 
 def _coupled_entries(objective: Objective, space: Space) -> Vec:

@@ -1,0 +1,1 @@
+"""What is here only to open the states and pickles of earlier releases."""
