@@ -7,7 +7,8 @@ PYTEST := $(BIN)/python -m pytest -n 2
 SOLVER := XLA_FLAGS= $(PYTEST) tests/solver
 REST := $(PYTEST) --ignore tests/solver
 
-.PHONY: demo docs experiments test test-slow lint test-library test-lowest
+.PHONY: demo docs experiments test test-slow lint test-library test-lowest test-newest \
+	test-readme test-accelerator
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m experiments.demo
@@ -59,6 +60,25 @@ test-lowest:
 	.venv-lowest/bin/python -m pip install --quiet -c .venv-lowest/lowest.txt --editable ".[test]"
 	.venv-lowest/bin/python -m pytest -n 2 -m "not slow" adgd_jax tests/integration \
 		tests/solver/inputs tests/solver/scipy_method
+
+# What reads JAX's programs, on the newest JAX. That is without Flax, which lags behind it.
+test-newest:
+	$(PYTHON) -m venv --clear .venv-newest
+	.venv-newest/bin/python -m pip install --quiet . optimistix pandas pytest pytest-xdist
+	XLA_FLAGS= .venv-newest/bin/python -m pytest -n 2 tests/solver/inputs \
+		--ignore tests/solver/inputs/test_models.py
+
+# The README's examples, from its own install line and away from the source.
+test-readme:
+	$(PYTHON) -m venv --clear .venv-readme
+	PATH="$(abspath .venv-readme/bin):$$PATH"; \
+		eval "$$(grep -m 1 -o 'pip install ".\[flax\]"' README.md) --quiet"
+	awk '/^```/ {code = /python/; next} code' README.md | .venv-readme/bin/python -I -
+
+# On JAX's default backend: each public call gives the CPU's answer; then two timings.
+test-accelerator: $(VENV)/.dev
+	XLA_FLAGS= $(BIN)/python -m pytest tests/accelerator.py
+	$(BIN)/python -m experiments.benchmarks calls --only curve_fit/vmap/50 denoising/jit/300000
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

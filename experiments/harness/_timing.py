@@ -11,11 +11,11 @@ Call = Callable[[], Any]
 T = TypeVar("T")
 
 
-def timed(call: Callable[[], T]) -> tuple[T, float]:
+def timed(call: Callable[[], T], clock: Callable[[], float] = time.perf_counter) -> tuple[T, float]:
     """What ``call`` returns, and the time that it takes until its arrays are ready."""
-    start = time.perf_counter()
+    start = clock()
     result = jax.block_until_ready(call())
-    return result, time.perf_counter() - start
+    return result, clock() - start
 
 
 def seconds(call: Call) -> float:

@@ -3,7 +3,7 @@
 The peer is SciPy's L-BFGS-B on ``jax.jit(jax.value_and_grad(loss))``, its compiling included, at
 the loosest tolerance that reaches the same answer. Imports are outside the timing. Each figure is a
 ratio of times within one run, so run it on an idle machine. With no flag, every part runs.
-``speed`` has the warm solves under ``jit``.
+``calls`` has the warm solves under ``jit``.
 """
 
 import argparse

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from scipy.special import expit
 
-from experiments.benchmarks.bounded import jobs
-from experiments.benchmarks.bounded.case import Case, Cases
+from experiments.benchmarks.first_answer import jobs
+from experiments.benchmarks.first_answer.case import Case, Cases
 from experiments.benchmarks.reliability import development, hard, held_out
 from experiments.benchmarks.reliability.family import design
 

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.optimize
 
 import adgd_jax
-from experiments.benchmarks.bounded.case import Case
 from experiments.benchmarks.first_answer import fits
-from experiments.benchmarks.speed import compiling
+from experiments.benchmarks.first_answer.case import Case
+from experiments.harness import _timing
 from experiments.harness._timing import least_times, timed
 
 #: The options of L-BFGS-B, or ``None`` for `minimize`.
@@ -129,7 +129,10 @@ def compile_times(names: Sequence[str], dtype: str) -> list[tuple[float, float]]
 
     def seconds(solve: Callable[..., Any], case: Case) -> float:
         inputs = _inputs(case, dtype)[:2]
-        return compiling.stages(functools.partial(solve, case.fun), *inputs)["total, s"]
+        jax.clear_caches()
+        jax.jit(abs)(1.0)  # The first compilation of a process also starts XLA.
+        jitted = jax.jit(functools.partial(solve, case.fun))
+        return _timing.seconds(lambda: jitted.lower(*inputs).compile())
 
     _configure(dtype, None)
     cases = [fits.FITS[name]() for name in names]

@@ -9,16 +9,12 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import optax
 
-import adgd_jax
 from experiments.benchmarks.lbfgs import (
+    cutest,
     report,
-    second_set,
     solvers,
-    step_cost,
     suite,
 )
 from experiments.benchmarks.lbfgs.solvers import (
@@ -37,11 +33,10 @@ Suite = dict[str, suite.Builder]
 
 PARTS = {
     "calls": "count the calls on the main suite",
-    "second": "count them on the second set: as it is and rescaled, in float64 and float32",
+    "cutest": "count them on CUTEst's problems of up to 100 variables; not if quick",
     "time": "time whole solves of the main suite on dense data, warm and from cold",
-    "scaling": "measure the time and memory of a step in high dimension",
 }
-REDUCTIONS = {"float64": 1e-6, "float32": 1e-4}
+_REDUCTION = 1e-6
 
 
 def count_calls(suite: Suite, solvers: Sequence[str]) -> Outcomes:
@@ -51,26 +46,19 @@ def count_calls(suite: Suite, solvers: Sequence[str]) -> Outcomes:
     for label in progress(list(suite), "calls"):
         problem = suite[label]("auto")
         outcomes[label] = {
-            name: counter(name, problem.fun).run(problem, REDUCTIONS["float64"]) for name in solvers
+            name: counter(name, problem.fun).run(problem, _REDUCTION) for name in solvers
         }
     return outcomes
 
 
-def count_second_set(only: Sequence[str] | None) -> dict[str, Outcomes]:
-    """The outcomes on the second set, for each precision and each choice of units."""
-    pair = {OURS: solvers.ours(adgd_jax.osgm_lbfgs(), timed=False), SCIPY: SOLVERS[SCIPY]}
-    groups: dict[str, Outcomes] = {}
-    for dtype, reduction in REDUCTIONS.items():
-        with jax.enable_x64(dtype == "float64"):
-            cases = second_set.cases()
-            for label in progress(only or list(cases), f"second set, {dtype}"):
-                variants = second_set.variants(cases[label])
-                fun = variants["plain"].fun
-                counters = {name: Counter(solver, fun) for name, solver in pair.items()}
-                for units, problem in variants.items():
-                    row = {name: c.run(problem, reduction) for name, c in counters.items()}
-                    groups.setdefault(f"{units} {dtype}", {})[label] = row
-    return groups
+def count_cutest(match: str) -> Outcomes:
+    """The outcomes of our default and of SciPy's on CUTEst's problems."""
+    pair = {OURS: cutest.ours, SCIPY: SOLVERS[SCIPY]}
+    cases = {name: problem for name, problem in cutest.problems().items() if match in name}
+    return {
+        label: {n: Counter(solver, case.fun).run(case, _REDUCTION) for n, solver in pair.items()}
+        for label, case in progress(list(cases.items()), "CUTEst", lambda item: item[0])
+    }
 
 
 def time_solves(suite: Suite) -> dict[str, Any]:
@@ -78,7 +66,7 @@ def time_solves(suite: Suite) -> dict[str, Any]:
     times: dict[str, Any] = {}
     for label in progress(list(suite), "time"):
         problem = suite[label]("dense")
-        tol = solvers.tolerance(problem, REDUCTIONS["float64"])
+        tol = solvers.tolerance(problem, _REDUCTION)
         calls: dict[str, Any] = {
             name: functools.partial(SOLVERS[name](problem.fun, None), problem.x0, problem.args, tol)
             for name in (OURS, SCIPY, OPTAX)
@@ -90,16 +78,6 @@ def time_solves(suite: Suite) -> dict[str, Any]:
     return times
 
 
-def measure_steps(sizes: Sequence[int]) -> list[dict[str, Any]]:
-    """The time and the memory of a step."""
-    methods = {
-        OURS: lambda _: adgd_jax.osgm_lbfgs(),
-        "osgm_lbfgs 10": lambda _: adgd_jax.osgm_lbfgs(10),
-        OPTAX: lambda _: optax.lbfgs(),
-    }
-    return step_cost.measure(methods, sizes)
-
-
 def main(argv: Sequence[str] | None = None) -> None:
     """Runs the parts that were asked for, or all of them."""
     parser = _cli.Parser("benchmarks lbfgs", __doc__)
@@ -109,7 +87,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         "--match",
         default="",
         metavar="TEXT",
-        help="only the suite's problems with TEXT in the name",
+        help="only the problems with TEXT in the name",
     )
     parser.run(functools.partial(_run, parser), argv)
 
@@ -127,10 +105,10 @@ def _run(parser: _cli.Parser, options: argparse.Namespace) -> None:
     if "calls" in parts:
         names = [name for name in SOLVERS if not (options.peers_only and name in OTHERS)]
         report.calls(count_calls(cases, names), folder)
-    if "second" in parts:
-        report.second_set(count_second_set(["mixture wine"] if quick else None), folder)
+    if "cutest" in parts and not quick:
+        if not (outcomes := count_cutest(options.match)):
+            parser.error(f"no problem has {options.match!r} in its name")
+        report.cutest(outcomes, folder)
     if "time" in parts:
         report.times(time_solves(cases), folder)
-    if "scaling" in parts:
-        report.steps(measure_steps([10**4] if quick else [10**5, 10**6]), folder)
     print(f"\nThe numbers are in {folder}")

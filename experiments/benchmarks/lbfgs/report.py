@@ -25,10 +25,7 @@ _STYLES = {
 
 def calls(outcomes: Outcomes, folder: Path) -> None:
     """Reports the calls on the main suite, their ratios and their performance profile."""
-    rows = [
-        {"problem": label, **{name: _calls(outcome) for name, outcome in row.items()}}
-        for label, row in outcomes.items()
-    ]
+    rows = _call_rows(outcomes)
     _table(folder / "calls", "Calls (a number in a name is the memory; a dash is unsolved)", rows)
     pairs = [(name, SCIPY) for name in list(rows[0])[1:] if name != SCIPY]
     pairs.insert(1, (OURS, f"SciPy {MEMORY}"))
@@ -37,28 +34,16 @@ def calls(outcomes: Outcomes, folder: Path) -> None:
     _figures.save(_profile(outcomes), folder / "profile.png")
 
 
-def second_set(groups: dict[str, Outcomes], folder: Path) -> None:
-    """Reports the calls on the second set, and their ratios."""
-    _records.write_csv(
-        folder / "second_set_runs.csv",
-        [
-            {"problem": label, "variant": variant, "solver": name, **outcome._asdict()}
-            for variant, outcomes in groups.items()
-            for label, row in outcomes.items()
-            for name, outcome in row.items()
-        ],
-    )
-
-    def cell(row: dict[str, Outcome]) -> str:
-        return " / ".join(str(_calls(row[name]) or "-") for name in (OURS, SCIPY))
-
-    rows = [
-        {"problem": label, **{variant: cell(group[label]) for variant, group in groups.items()}}
-        for label in next(iter(groups.values()))
+def cutest(outcomes: Outcomes, folder: Path) -> None:
+    """Reports the calls on CUTEst's problems, and their ratios."""
+    _records.write_csv(folder / "cutest.csv", _call_rows(outcomes))
+    both = {label: row for label, row in outcomes.items() if all(o.solved for o in row.values())}
+    ratios = [
+        {"problems": f"{title}, {len(group)}", **_compare(group, OURS, SCIPY)}
+        for title, group in (("all", outcomes), ("solved by both", both))
+        if group
     ]
-    _table(folder / "second_set", f"Calls of {OURS} / {SCIPY} (float32 stops at 1e-4)", rows)
-    ratios = [{"variant": name, **_compare(group, OURS, SCIPY)} for name, group in groups.items()]
-    _table(folder / "second_set_ratios", f"Ratios over {len(rows)} problems", ratios)
+    _table(folder / "cutest_ratios", f"Calls of {OURS} over those of {SCIPY}", ratios)
 
 
 def times(seconds: dict[str, Any], folder: Path) -> None:
@@ -81,15 +66,16 @@ def times(seconds: dict[str, Any], folder: Path) -> None:
     _table(folder / "time_ratios", f"Ratios over {len(rows)} problems", ratios)
 
 
-def steps(rows: Rows, folder: Path) -> None:
-    """Reports the cost of a step."""
-    title = "A step with its evaluation (memory in copies of the parameters)"
-    _table(folder / "steps", title, rows, ".1f")
-
-
 def _table(stem: Path, title: str, rows: Rows, float_format: str = ".2f") -> None:
     print(f"\n{title}\n\n{format_table(rows, float_format)}", flush=True)
     _records.write_csv(stem.with_suffix(".csv"), rows)
+
+
+def _call_rows(outcomes: Outcomes) -> Rows:
+    return [
+        {"problem": label, **{name: _calls(outcome) for name, outcome in row.items()}}
+        for label, row in outcomes.items()
+    ]
 
 
 def _calls(outcome: Outcome) -> int | None:

@@ -35,7 +35,7 @@ def ours(method: optax.GradientTransformation, *, timed: bool = True) -> Solver:
     """``jit(minimize)`` with ``method``. If not ``timed``, it compiles as in `_compiling`."""
 
     def prepare(fun: Objective, tick: Tick) -> Solve:
-        fun = _reporting(fun, tick)
+        fun = reporting(fun, tick)
 
         def solve(x0: ArrayTree, args: tuple[Any, ...], tol: float) -> Any:
             return _compiling.call(_minimize, Problem(fun, x0, args), BUDGET, method, tol)
@@ -56,20 +56,20 @@ def _minimize(
     return adgd_jax.minimize(fun, x0, method, args=args, tol=tol, max_steps=steps).params
 
 
-def _reporting(fun: Objective, tick: Tick) -> Objective:
+def reporting(fun: Objective, tick: Tick) -> Objective:
     """``fun`` as a new function, which no solver has compiled, and which calls ``tick`` if any."""
 
-    def reporting(*inputs: Any) -> jax.Array:
+    def counted(*inputs: Any) -> jax.Array:
         if tick is not None:
             jax.debug.callback(tick)
         return fun(*inputs)
 
-    return reporting
+    return counted
 
 
 def optax_lbfgs(fun: Objective, tick: Tick) -> Solve:
     """``optax.lbfgs`` in a bare compiled loop, which reuses the evaluations of its search."""
-    method, fun = optax.lbfgs(), _reporting(fun, tick)
+    method, fun = optax.lbfgs(), reporting(fun, tick)
 
     def solve(x0: ArrayTree, args: tuple[Any, ...], tol: float) -> Any:
         def loss(x: Any) -> jax.Array:

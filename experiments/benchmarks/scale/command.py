@@ -2,7 +2,7 @@
 
 Both have their default memory: 10 pairs, but ours has 30 up to 131,072 parameters. They run in
 float64 unless a table says otherwise. Run it on an idle machine. With no flag, every part runs.
-``speed --update`` times AdGD's update, and ``sparse`` the sparse gradient.
+``calls --only adgd_update`` times AdGD's update.
 """
 
 import argparse

@@ -7,7 +7,7 @@ from jax import Array
 from scipy.special import expit
 
 from adgd_jax import problems
-from experiments.benchmarks.bounded.case import Case
+from experiments.benchmarks.first_answer.case import Case
 
 
 def deconvolution(side: int) -> Case:

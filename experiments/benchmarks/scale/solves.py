@@ -13,7 +13,7 @@ import numpy as np
 import scipy.optimize
 
 import adgd_jax
-from experiments.benchmarks.bounded.case import Case
+from experiments.benchmarks.first_answer.case import Case
 from experiments.benchmarks.scale import jobs
 from experiments.harness._timing import timed
 

@@ -1,1 +1,0 @@
-"""Bounds and L1, against L-BFGS-B and FISTA."""

@@ -1,1 +1,0 @@
-"""Untuned OSGM, against its best rate."""

@@ -1,1 +1,0 @@
-"""Warm solves, against the fastest peer."""
