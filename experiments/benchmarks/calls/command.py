@@ -7,13 +7,16 @@ and "compiled" counts what ours still compile. "Gap" is the relative distance be
 
 import argparse
 import itertools
+import resource
 import time
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+import adgd_jax
 from experiments.benchmarks.calls import fits, job, solves, steps
 from experiments.harness import _cli, _timing
 from experiments.harness._process import in_new_process
@@ -94,8 +97,25 @@ def _gap(ours: Any, theirs: Any = None) -> float | None:
     return float(np.linalg.norm(np.ravel(ours - theirs)) / np.linalg.norm(np.ravel(theirs)))
 
 
+def memory_growth(count: int) -> float:
+    """The KiB that a solve adds to the process, if its loss calls a jitted helper. For Linux."""
+    helper = jax.jit(lambda x: jnp.sum(jnp.where(x > 0, x, 2 * x) ** 2))
+
+    def peak_after(solves: int) -> int:
+        for target in np.random.default_rng(0).normal(size=(solves, 3)):
+            adgd_jax.minimize(lambda x, y: helper(x - y), np.zeros(3), args=(target,))
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+    before = peak_after(count // 10)
+    return (peak_after(count) - before) / count
+
+
 def run(options: argparse.Namespace) -> None:
     """Prints the table, and saves it after each row."""
+    if options.memory:
+        count = 20 if options.quick else 2_400
+        print(f"{in_new_process(memory_growth, count):.2f} KiB a solve, over {count:,} solves")
+        return
     default = ["curve_fit/plain/50"] if options.quick else MANUAL if options.manual else TASKS
     chosen = list(itertools.chain(*(options.only or map(rows, default))))
     if options.list:
@@ -114,6 +134,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     add = parser.add_argument
     add("--only", nargs="+", type=rows, metavar="TASK[/MODE[/SIZE]]", help="only these rows")
     add("--manual", action="store_true", help="only the rows of the manual's table")
+    add("--memory", action="store_true", help="only the growth of memory over many solves")
     add("--list", action="store_true", help="only name the rows")
     add("--clock", choices=CLOCKS, default="wall", help="cpu suits one core of a busy machine")
     parser.run(run, argv)
