@@ -1,7 +1,7 @@
 """Optimisers for JAX with no step size, scale or tolerance to tune.
 
 - `minimize` minimises a smooth loss, with any bounds, penalty or constraints.
-- `curve_fit`, `least_squares` and `uncertainty` fit a model to data, with error bars.
+- `curve_fit`, `least_squares`, `uncertainty` and `profile` fit a model to data, with error bars.
 - `multistart` solves from many starts, and `sweep` over a grid of hyperparameters.
 - `osgm_adam` trains a network on minibatches, in place of ``optax.adamw``.
 - `scipy_method` is a ``method`` of ``scipy.optimize.minimize``, for NumPy code.
@@ -10,8 +10,11 @@
 from adgd_jax import plot, preconditioners, problems, prox
 from adgd_jax._migrations import modules as _former_modules
 from adgd_jax.fitting.curve_fit import CurveFit, curve_fit
-from adgd_jax.fitting.errors import Uncertainty
+from adgd_jax.fitting.ends import End
+from adgd_jax.fitting.errors import Derived, Uncertainty
+from adgd_jax.fitting.intervals import Profile
 from adgd_jax.fitting.least_squares import least_squares
+from adgd_jax.fitting.profile import profile
 from adgd_jax.fitting.uncertainty import uncertainty
 from adgd_jax.methods.adgd import adgd, scale_by_adgd
 from adgd_jax.methods.adgd_accel import adgd_accel
@@ -41,8 +44,11 @@ __all__ = [
     "Cause",
     "Constraint",
     "CurveFit",
+    "Derived",
+    "End",
     "History",
     "MultistartResult",
+    "Profile",
     "Result",
     "Status",
     "SweepResult",
@@ -72,6 +78,7 @@ __all__ = [
     "plot",
     "preconditioners",
     "problems",
+    "profile",
     "prox",
     "scale_by_adgd",
     "scipy_method",

@@ -8,17 +8,19 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy  # Which loads scipy.interpolate at its first use.
 
 from adgd_jax import _checks
 from adgd_jax.fitting import errors, observations
 from adgd_jax.fitting.curve_fit import CurveFit
+from adgd_jax.fitting.intervals import Profile
 from adgd_jax.solver.result import Result
 from adgd_jax.solver.sweep import SweepResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "fit", "sensitivity", "step_sizes"]
+__all__ = ["convergence", "fit", "profile", "sensitivity", "step_sizes"]
 
 _LABELS = {
     "steps": "Steps",
@@ -30,6 +32,8 @@ _LABELS = {
 _COSTS = ("steps", "value_evals", "grad_evals")
 # A fitted curve is drawn through this many points, and its band spans this many standard errors.
 _CURVE_POINTS, _BAND = 400, 1.96
+# Profiles are drawn this many to a row, and out to this many standard errors.
+_PANELS_IN_A_ROW, _FARTHEST_DRAWN = 4, 50
 
 
 def convergence(
@@ -87,7 +91,7 @@ def sensitivity(
 ) -> "Axes":
     """Draws a sweep's outcome against one hyperparameter, with a line for each setting of the rest.
 
-    A cross options a run that did not converge.
+    A cross marks a run that did not converge.
 
     Args:
         runs: What `sweep` returned.
@@ -151,7 +155,7 @@ def fit(
             "plot.fit draws a real function of one variable, from flat data of one length; "
             f"got shapes {shapes[0]} and {shapes[1]}."
         )
-    x, y, spread = observations.read(xdata, ydata, sigma, True, True)
+    x, y, spread, _ = observations.read(xdata, ydata, sigma, True, True)
     x, ax = np.asarray(x), _axes(ax)
     spread = spread if spread is None or spread.ndim == 1 else np.linalg.norm(spread, axis=1)
     grid, places = np.unique(
@@ -183,14 +187,61 @@ def fit(
     return ax
 
 
+def profile(found: Profile, axes: Any = None, **style: Any) -> "list[Axes]":
+    """Draws each parameter's profile beside the parabola of its standard error.
+
+    The curve joins the points that were solved, and the interval is shaded.
+
+    Args:
+        found: What `profile` returned.
+        axes: Axes for the parameters, in the order of ``found.names``. By default, a new figure.
+        **style: For matplotlib.
+    """
+    if not (isinstance(found, Profile) and errors.is_matrix(found.points)):
+        raise TypeError("found must be what one call of profile returned.")
+    count, threshold = len(found.names), float(found.threshold)
+    if axes is None:
+        columns = min(count, _PANELS_IN_A_ROW)
+        rows = -(-count // columns)
+        figure = _pyplot().figure(figsize=(3 * columns, 2.5 * rows), layout="constrained")
+        axes = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    if len(axes := list(np.ravel(axes))) < count:
+        raise ValueError(f"axes has {len(axes)} panels for {count} parameters.")
+    trees = found.params, found.standard_errors, found.lower, found.upper
+    panels = axes[:count], found.names, *map(np.asarray, (found.points, found.rises))
+    for ax, name, xs, rises, value, error, *ends in zip(
+        *panels, *map(errors.entries, trees), strict=True
+    ):
+        is_known = np.isfinite(rises) & (
+            abs(xs - value) <= _FARTHEST_DRAWN * np.fmin(error, np.inf)
+        )
+        xs, places = np.unique([value, *xs[is_known]], return_index=True)
+        roots = np.sign(xs - value) * np.sqrt(2 * np.array([0, *rises[is_known]])[places])
+        if len(xs) > 1:  # The root is nearly linear, so it is what to interpolate.
+            grid = np.linspace(xs[0], xs[-1], _CURVE_POINTS)
+            curve = scipy.interpolate.pchip_interpolate(xs, roots, grid) ** 2 / 2
+            (line,) = ax.plot(grid, curve, **{"label": "profile", **style})
+            if error > 0:
+                ax.plot(grid, ((grid - value) / error) ** 2 / 2, "--", c="gray", label="parabola")
+            ax.axvspan(*np.clip(ends, xs[0], xs[-1]), color=line.get_color(), alpha=0.1, lw=0)
+        ax.axhline(threshold, color="gray", linewidth=0.8)
+        ax.set(xlabel=name, ylim=(0, 1.5 * threshold))
+    axes[0].set_ylabel("Rise in −log L")
+    if axes[0].get_legend_handles_labels()[1]:
+        axes[0].legend()
+    return axes[:count]
+
+
 def _axes(ax: "Axes | None") -> "Axes":
-    if ax is not None:
-        return ax
+    return _pyplot().gca() if ax is None else ax
+
+
+def _pyplot() -> Any:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError("adgd_jax.plot needs matplotlib: install the extra `plot`.") from error
-    return plt.gca()
+    return plt
 
 
 def _curves(result: Result, x: str, y: str) -> list[tuple[np.ndarray, np.ndarray]]:

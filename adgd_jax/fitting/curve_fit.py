@@ -1,6 +1,7 @@
 """`curve_fit`: SciPy's call, with error bars that can be trusted."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,10 +12,24 @@ from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks
 from adgd_jax._arrays import namespace
-from adgd_jax.fitting import errors, flat, jacobian, least_squares, observations, parameters, solve
-from adgd_jax.fitting.errors import Uncertainty
-from adgd_jax.fitting.uncertainty import Point
-from adgd_jax.solver.inputs import call, precision
+from adgd_jax.fitting import (
+    counts,
+    errors,
+    flat,
+    jacobian,
+    least_squares,
+    observations,
+    parameters,
+    robust,
+    rounding,
+    scale,
+)
+from adgd_jax.fitting.errors import Derived, Uncertainty
+from adgd_jax.fitting.observations import Observations
+from adgd_jax.fitting.point import Point
+from adgd_jax.fitting.problem import Problem
+from adgd_jax.prox import _separable
+from adgd_jax.solver.inputs import call, precision, tracing
 from adgd_jax.solver.loop import causes
 from adgd_jax.solver.loop.causes import Cause
 from adgd_jax.solver.result import Callback, Result, Status, describe
@@ -24,8 +39,6 @@ _TUNING = frozenset(
     {"method", "ftol", "xtol", "gtol", "x_scale", "diag", "factor", "epsfcn", "diff_step"}
     | {"tr_solver", "tr_options", "verbose", "workers"}
 )
-# An error gives the values of this many parameters.
-_MOST_NAMED = 8
 
 
 class _TooFewPointsError(TypeError, ValueError):
@@ -40,23 +53,29 @@ class CurveFit(Uncertainty):
     It is a pytree, and has all that an `Uncertainty` has. Outside ``jit`` its arrays are NumPy's.
 
     Attributes:
-        chi_square: The sum of the squares of the residuals, each over its ``sigma``.
-        degrees_of_freedom: The points, less the directions that they determine.
+        chi_square: The sum of the squares of the residuals, each over its ``sigma``. For a Poisson
+            fit it is the deviance.
+        degrees_of_freedom: The points that count, less the directions that they determine.
         result: The `Result` of the solve.
         names: Those of the parameters, in the order of the covariance.
+        is_poisson: Whether the data were fitted as counts.
     """
 
     chi_square: jax.Array
     degrees_of_freedom: jax.Array
     result: Result
-    # W with WᵀW for the covariance, which holds even where that is singular.
-    _rows: jax.Array
     names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    is_poisson: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def success(self) -> jax.Array:
         """Whether the solve converged. A call that is not traced raises if it did not."""
         return self.result.success
+
+    @property
+    def deviance(self) -> jax.Array:
+        """``chi_square``, by the name that it has for counts."""
+        return self.chi_square
 
     @property
     def reduced_chi_square(self) -> jax.Array:
@@ -65,19 +84,14 @@ class CurveFit(Uncertainty):
             count = self.degrees_of_freedom.astype(self.chi_square.dtype)
             return namespace(count).divide(self.chi_square, count, np.nan)
 
-    def predict(self, f: Callable[..., Any], xdata: Any) -> tuple[jax.Array, jax.Array]:
+    def predict(self, f: Callable[..., Any], xdata: Any) -> Derived:
         """The fitted model ``f`` at ``xdata``, and its standard error there, to first order."""
-        return precision.run(lambda: self._predict(f, xdata), self.params, {})
+        x = observations.for_model(xdata)
+        return self.derived(lambda params: jnp.asarray(parameters.call(f, x, params)))
 
-    def _predict(self, f: Callable[..., Any], xdata: Any) -> tuple[jax.Array, jax.Array]:
-        x = observations.as_floats(xdata)
-        shape = jax.eval_shape(lambda p: jnp.asarray(parameters.call(f, x, p)), self.params).shape
-        curve = jacobian.trace(lambda p: parameters.call(f, x, p), self.params, "f")
-        with np.errstate(all="ignore"):
-            values, columns = Point(curve, self.params, None).linearised(None)
-            xp = namespace(values)
-            variance = (xp.matmul(self._rows, columns) ** 2).sum(axis=0)
-        return values.reshape(shape), xp.sqrt(variance).reshape(shape)
+    def __getstate__(self) -> dict[str, Any]:
+        """The fields alone. What `profile` needs holds the model, which may not be picklable."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.params, self.covariance))
@@ -94,9 +108,9 @@ class CurveFit(Uncertainty):
         lines = errors.table(self, list(self.names))
         if count := int(self.degrees_of_freedom):
             degrees = f"{count:,} degree{'s' * (count > 1)} of freedom"
-            lines.append(
-                f"Reduced chi-square: {float(self.reduced_chi_square):.4g}, with {degrees}"
-            )
+            name, value = "Reduced chi-square", self.reduced_chi_square
+            name, value = ("Deviance", self.deviance) if self.is_poisson else (name, value)
+            lines.append(f"{name}: {float(value):.4g}, with {degrees}")
         return "\n".join(lines if self.success else [*lines, _failure(self)])
 
 
@@ -110,8 +124,9 @@ def curve_fit(
     absolute_sigma: bool = False,
     *,
     bounds: Any = None,
-    loss: str = "linear",
-    f_scale: Numeric = 1.0,
+    constraints: Any = (),
+    loss: robust.Name = "linear",
+    f_scale: Numeric | None = None,
     jac: Any = None,
     jac_sparsity: Any = None,
     max_steps: int | jax.Array = 10_000,
@@ -129,17 +144,19 @@ def curve_fit(
 
     Args:
         f: The model. It is called as ``f(xdata, *p0)``, or as ``f(xdata, **p0)`` for a dict.
-        xdata: Anything that ``f`` takes. Lists, NumPy arrays and pandas columns arrive as floats.
-        ydata: The data, in the shape that ``f`` returns.
+        xdata: Anything that ``f`` takes. As in SciPy, lists and NumPy arrays arrive as floats.
+        ydata: The data, in the shape that ``f`` returns. Masked points are left out.
         p0: The start: a sequence of numbers, or a dict of numbers and arrays. By default, ones.
         sigma: The standard deviation of ``ydata``, as one number or one for each point; or its
-            covariance matrix.
+            covariance matrix. A point with an infinite one is left out.
         absolute_sigma: Whether ``sigma`` is known. By default only its ratios count, and its scale
             comes from the residuals, as it always does with a robust ``loss``.
         bounds: ``(lower, upper)`` as in SciPy; or for a dict, ``{name: (low, high)}``. Equal ends
             fix a parameter.
-        loss: As for `least_squares`.
-        f_scale: Likewise, in units of ``sigma``.
+        constraints: As for `minimize`, on the vector or the dict of the parameters.
+        loss: As for `least_squares`; or ``"poisson"`` for the maximum likelihood of counts.
+        f_scale: Likewise, in units of ``sigma``. By default it comes from the median residual, or
+            is 1 if ``loss`` is a function.
         jac: As for `least_squares`. A function is called as ``f`` is.
         jac_sparsity: As for `least_squares`.
         max_steps: The most steps to try.
@@ -176,64 +193,103 @@ def curve_fit(
         raise TypeError(f"f must be a function f(x, *params), got a {type(f).__name__}.")
     _checks.one_of("nan_policy", nan_policy or "raise", ("raise", "omit"))
     options = call.options(None, max_steps, history, False, callback)
-    least_squares.check_cost(loss, f_scale)
+    least_squares.check_cost(loss, f_scale, ("poisson",))
+    if (is_poisson := loss == "poisson") and not (sigma is None and f_scale is None):
+        raise ValueError('loss="poisson" takes no sigma or f_scale: the variance is the mean.')
     jac = jacobian.read(jac)
 
-    data = observations.read(xdata, ydata, sigma, nan_policy == "omit", check_finite is not False)
     start = parameters.start(f, p0, bounds)
-    sides = None if bounds is None else parameters.sides(bounds, start)
-    box = call.Given(start, None, ()).with_bounds(None, sides)
-    model = _checks.without_jit(f)
-    residuals = jacobian.trace(
-        lambda p: data.residuals(parameters.call(model, data.x, p)), start, "f"
-    )
-    observations.check_size(data, residuals.shapes.dtype)
-    count = residuals.shapes.size
-    if count < (size := _free_count(start, Point(residuals, start, box))):
-        raise _TooFewPointsError(f"There are fewer points ({count}) than parameters ({size}).")
-    if callable(jac):
-        jac = _weighted(jac, data, by_columns)
+    if np.isscalar(ydata):  # As in SciPy, it stands for every point.
+        at_points = functools.partial(parameters.call, f, observations.for_model(xdata))
+        ydata = np.full(tracing.trace(at_points, start, "f", False).shapes.shape, ydata)
+    data = observations.read(xdata, ydata, sigma, nan_policy == "omit", check_finite is not False)
+    data = observations.as_counts(data) if is_poisson else data
+    box = None if bounds is None else _separable.with_bounds(None, *parameters.sides(bounds, start))
+    model = functools.partial(parameters.call, _checks.without_jit(f), data.x)
+    given_jac = functools.partial(parameters.call, jac, data.x) if callable(jac) else None
 
-    result = solve.fit(residuals, jac, start, box, loss, f_scale, options, jac_sparsity)
-    point = Point(residuals, result.params, box)
-    params = point.space.arrays(result.params) if point.space.on_host else result.params
+    def problem_of(transform: Callable[[Any], jax.Array], **cost: Any) -> Problem:
+        function = jacobian.trace(lambda params: transform(model(params)), start, "f")
+        chained = _chained(transform, model, given_jac, by_columns) if given_jac else jac
+        return Problem(function, call.Given(start, None, ()), box, constraints, jac=chained, **cost)
+
+    problem = problem_of(data.residuals, sparsity=jac_sparsity)
+    if not is_poisson:
+        problem = problem._replace(loss=loss, scale=1.0 if f_scale is None else f_scale)
+    _check_data(problem, data)
+    counted, sizes = _for_each_residual(problem, data)
     with np.errstate(all="ignore"):
-        spread, values = point.of_residuals(jac, bool(absolute_sigma), loss, f_scale)
-        xp = namespace(values)
+        if f_scale is None and loss in robust.TUNING:
+            problem, result = scale.solve(problem, counted, abs(sizes), options)
+        else:
+            result = problem.solve(start, options)
+        point = Point(problem, result.params)
+        if is_poisson:
+            fisher = problem_of(lambda mean: counts.stabilised(data.checked(mean)))
+            reading = Point(fisher, result.params).of_residuals(True, counted)
+            values = point.linearised(problem.function, problem.jac)[0]
+            reading = reading._replace(values=values)
+        else:
+            reading = point.of_residuals(bool(absolute_sigma), counted, abs(sizes))
+            result = rounding.checked(result, point, reading, data, sizes)
+        xp, (spread, values, *_) = point.xp, reading
         variance = xp.where(xp.asarray(result.success), spread.variance, np.nan)
+        reading = reading._replace(spread=spread._replace(variance=variance), distance=0)
+        count = counted.sum()
         fit = CurveFit(
-            **vars(errors.from_spread(params, spread._replace(variance=variance), point.held)),
+            **vars(errors.from_spread(point.params, reading.spread, point.held)),
             chi_square=xp.dot(values, values),
-            degrees_of_freedom=count - spread.rank.astype("int32"),
-            result=result,
-            _rows=spread.rows * xp.sqrt(variance),
+            degrees_of_freedom=(count - spread.rank).astype("int32"),
+            result=precision.returned(result),
             names=_names(f, start),
+            is_poisson=is_poisson,
         )
     if not _checks.is_traced(result.success) and not result.success:
         raise RuntimeError(f"Optimal parameters not found: {_failure(fit)}")
+    vars(fit)["_source"] = point, reading  # For `profile`.
     if not full_output:
         return fit
     return *fit, {"nfev": result.value_evals, "fvec": values}, "Converged.", 1 * result.success
 
 
-def _free_count(start: ArrayTree, point: Point) -> int:
-    """How many parameters no equal bounds fix."""
-    if point.terms is None or _checks.is_traced(point.terms):
-        return flat.size(start)
-    return int(np.sum(flat.ravel(point.terms.lower) < flat.ravel(point.terms.upper)))
+def _check_data(problem: Problem, data: Observations) -> None:
+    """Refuses data that the dtype cannot square, and fewer points than free parameters."""
+    observations.check_size(data, problem.function.shapes.dtype)
+    params, counted = problem.given.params, _for_each_residual(problem, data)[0]
+    if problem.is_constrained or _checks.is_traced((problem.box, counted)):
+        return
+    size, count = flat.size(params), counted.sum()
+    if problem.box is not None:
+        like = jax.tree.map(lambda x: np.empty(x.shape, x.dtype), params)
+        lower, upper = map(jax.tree.leaves, _separable.terms(problem.box, like)[:2])
+        size = sum(map(np.count_nonzero, map(np.less, lower, upper)))
+    if count < size:
+        raise _TooFewPointsError(f"There are fewer points ({count}) than parameters ({size}).")
 
 
-def _weighted(
-    jac: Callable[..., Any], data: observations.Observations, by_columns: bool
-) -> Callable[..., Any]:
-    def of_residuals(params: ArrayTree) -> jax.Array:
-        matrix = jnp.asarray(parameters.call(jac, data.x, params))
-        matrix = matrix.T if by_columns else matrix
-        if matrix.shape != (data.y.size, flat.size(params)):
-            return matrix  # Whoever takes it says what is wrong.
-        return data.whiten(matrix.reshape(*data.y.shape, -1)).reshape(matrix.shape)
+def _for_each_residual(problem: Problem, data: Observations) -> tuple[Any, Any]:
+    """Whether it counts, and its point in units of sigma. A complex one has two residuals."""
+    parts = problem.function.shapes.size // data.y.size
+    counted, levels = (namespace(x).dense.tile(x, parts) for x in (data.counted, data.levels))
+    return counted, levels
 
-    return of_residuals
+
+def _chained(
+    transform: Callable[[Any], jax.Array],
+    model: Callable[[ArrayTree], Any],
+    jac: Callable[[ArrayTree], Any],
+    by_columns: bool,
+) -> Callable[[ArrayTree], jax.Array]:
+    """The Jacobian of ``transform(model(params))``, from the model's."""
+
+    def of_params(params: ArrayTree) -> jax.Array:
+        matrix, predicted = jnp.asarray(jac(params)), jnp.asarray(model(params))
+        predicted = jnp.broadcast_to(predicted, jax.eval_shape(transform, predicted).shape)
+        matrix = jacobian.as_matrix(matrix.T if by_columns else matrix, predicted.size, params)
+        columns = matrix.T.reshape(-1, *predicted.shape).astype(predicted.dtype)
+        return jax.vmap(jax.linearize(transform, predicted)[1])(columns).reshape(len(columns), -1).T
+
+    return of_params
 
 
 def _names(f: Callable[..., Any], params: ArrayTree) -> tuple[str, ...]:
@@ -248,12 +304,11 @@ def _failure(fit: CurveFit) -> str:
     result = fit.result
     status, cause = Status(int(result.status)), Cause(int(result.cause))
     if status == Status.MAX_STEPS:
-        return "The steps ran out. Raise max_steps, or start nearer to the data."
+        return describe(status, cause, [], is_fit=True)
     best, last = jax.device_get((result.state.best_params, result.state.last_params))
-    flags = np.concatenate([x.ravel() for x in jax.tree.leaves(causes.read(best, last, 0)[1])])
+    flags = np.array(errors.entries(causes.read(best, last, 0)[1]))
     named = [] if flags.all() else np.array(fit.names)[flags].tolist()
-    words = describe(status, cause, named, fit.covariance.dtype != np.float64)
-    values = np.concatenate([x.ravel() for x in jax.tree.leaves(best)]).tolist()
-    pairs = [f"{name} = {value:.6g}" for name, value in zip(fit.names, values, strict=True)]
-    shown = ", ".join(pairs[:_MOST_NAMED]) + ", …" * (len(pairs) > _MOST_NAMED)
-    return f"{words} The best point was {shown}."
+    if cause == Cause.INFEASIBLE:
+        named = result.state.opt_state.violated_names()
+    words = describe(status, cause, named, fit.covariance.dtype != np.float64, is_fit=True)
+    return f"{words} The best point was {errors.listed(fit.names, best)}."

@@ -23,6 +23,8 @@ def unravel(array: Vec, like: ArrayTree) -> Any:
     """The inverse of `ravel`."""
     if isinstance(like, np.ndarray) and isinstance(array, np.ndarray):
         return array.astype(like.dtype, copy=False)
+    if isinstance(array, np.ndarray) and not any(map(np.iscomplexobj, jax.tree.leaves(like))):
+        return jax.tree.map(lambda x, leaf: x.astype(leaf.dtype)[()], split(array, like), like)
     return _tree.from_real(split(array, _tree.to_real(like)), like)
 
 

@@ -62,7 +62,7 @@ def stage(residuals: Staged, jac: Jac, space: Space, x: Vec) -> Staged:
         def with_given(x: Vec) -> tuple[jax.Array, jax.Array]:
             params = space.unpack(x)
             values = residuals.inline(params)
-            rows = _as_matrix(given.inline(params), len(values), params).astype(values.dtype)
+            rows = as_matrix(given.inline(params), len(values), params).astype(values.dtype)
             return values, rows[:, flat.packed_order(space)].T
 
         return programs.stage(with_given, x)
@@ -115,11 +115,13 @@ def reverse(function: Callable[[jax.Array], Any], x: jax.Array) -> tuple[jax.Arr
     return values, jax.vmap(pullback, out_axes=1)(jnp.eye(len(values), dtype=values.dtype))[0]
 
 
-def _as_matrix(given: ArrayTree, count: int, params: ArrayTree) -> jax.Array:
+def as_matrix(given: ArrayTree, count: int, params: ArrayTree) -> jax.Array:
     """The user's Jacobian: a matrix, or a tree like the params with a first axis of residuals."""
     leaves, wanted = jax.tree.leaves(given), (count, flat.size(params))
     if isinstance(given, list | tuple) and isinstance(params, jax.Array):
         leaves = [jnp.asarray(given)]
+    if len(leaves) == 1 and jnp.ndim(leaves[0]) < 2 and jnp.size(leaves[0]) == count * wanted[1]:
+        leaves = [jnp.reshape(leaves[0], wanted if 1 in wanted else -1)]
     shapes = [jnp.shape(x) for x in leaves]
     if any(map(jnp.iscomplexobj, [*leaves, *jax.tree.leaves(params)])):
         raise TypeError("With a function jac, the parameters and the residuals must be real.")

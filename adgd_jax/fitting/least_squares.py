@@ -7,8 +7,9 @@ import jax
 from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks
-from adgd_jax.fitting import jacobian, robust, solve
+from adgd_jax.fitting import jacobian, robust
 from adgd_jax.fitting.jacobian import Jac
+from adgd_jax.fitting.problem import Problem
 from adgd_jax.solver.inputs import call, models, precision
 from adgd_jax.solver.result import Callback, Result
 
@@ -20,7 +21,8 @@ def least_squares(
     *,
     args: tuple[Any, ...] = (),
     bounds: Any = None,
-    loss: str = "linear",
+    constraints: Any = (),
+    loss: robust.Name = "linear",
     f_scale: Numeric = 1.0,
     jac: Jac = None,
     jac_sparsity: Any = None,
@@ -46,8 +48,9 @@ def least_squares(
         x0: The start, as for `minimize`.
         args: The data for ``fun``.
         bounds: As for `minimize`. ``fun`` is never evaluated outside them.
+        constraints: As for `minimize`, whose method then takes the steps.
         loss: ``"linear"``, or one of SciPy's robust losses: ``"soft_l1"``, ``"huber"``,
-            ``"cauchy"`` or ``"arctan"``.
+            ``"cauchy"`` or ``"arctan"``; or its function ``loss(z)``.
         f_scale: The size of residual from which a robust loss sees an outlier.
         jac: ``"forward"`` or ``"reverse"`` mode; by default the cheaper one that ``fun`` allows. Or
             a function ``jac(params, *args)`` that gives a matrix, with a row for each residual.
@@ -79,12 +82,12 @@ def least_squares(
     box = given.with_bounds(None, bounds)
     residuals = jacobian.trace(given.bind(fun), given.params, "fun")
     jac = given.bind(jac) if callable(jac) else jac
-    options = given.reporting(options)
-    result = solve.fit(residuals, jac, given.params, box, loss, f_scale, options, jac_sparsity)
-    return given.with_models(result)
+    problem = Problem(residuals, given, box, constraints, loss, f_scale, jac, jac_sparsity)
+    return given.with_models(problem.solve(given.params, given.reporting(options)))
 
 
-def check_cost(loss: str, f_scale: Numeric) -> None:
+def check_cost(loss: robust.Name, f_scale: Numeric | None, others: tuple[str, ...] = ()) -> None:
     """Checks the arguments that choose the cost."""
-    _checks.one_of("loss", loss, robust.LOSSES)
+    if not callable(loss):
+        _checks.one_of("loss", loss, (*robust.LOSSES, *others))
     _checks.in_range("f_scale", f_scale)

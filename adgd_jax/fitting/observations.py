@@ -9,10 +9,11 @@ import numpy as np
 
 from adgd_jax import _checks
 from adgd_jax._arrays import Vec, namespace
+from adgd_jax.fitting import counts
 from adgd_jax.solver.inputs import arguments
 
-# Data are refused if rounding them moves a point by more than this share of their range.
-_LARGEST_BLUR = 1e-3
+# A covariance is symmetric if it differs from its transpose by at most this share.
+_ASYMMETRY = 1e-3
 _MISSING = (
     'Data must be finite: remove such points, or pass nan_policy="omit" for those with a NaN.'
 )
@@ -25,62 +26,92 @@ class Observations(NamedTuple):
         x: What the model gets.
         y: What it should give.
         sigma: ``None``; standard deviations in the shape of y; or, with one more axis, the lower
-            Cholesky factor of a covariance.
+            Cholesky factor of a covariance. A point with an infinite one does not count.
+        are_counts: Whether y follows a Poisson distribution.
     """
 
     x: Any
     y: Vec
     sigma: Vec | None
+    are_counts: bool = False
 
-    def whiten(self, differences: jax.Array) -> jax.Array:
-        """``differences`` in units of sigma. They have y's shape, and perhaps one more axis."""
+    @property
+    def counted(self) -> Vec:
+        """Whether each point counts, flat."""
+        if self.sigma is None or self.sigma.ndim > self.y.ndim:
+            return np.ones(self.y.size, bool)
+        return (self.sigma != np.inf).ravel()
+
+    @property
+    def levels(self) -> Vec:
+        """y in units of sigma, flat. For a complex y it is the modulus."""
+        y = abs(self.y) if np.iscomplexobj(self.y) else self.y
         if self.sigma is None:
-            return differences
-        if self.sigma.ndim > self.y.ndim:
-            factor = jnp.asarray(self.sigma, differences.dtype)
-            return jax.scipy.linalg.solve_triangular(factor, differences, lower=True)
-        return differences / jnp.expand_dims(self.sigma, range(self.y.ndim, differences.ndim))
+            return y.ravel()
+        return (y / (self.sigma.diagonal() if self.sigma.ndim > y.ndim else self.sigma)).ravel()
 
     def residuals(self, predicted: Any) -> jax.Array:
-        """The weighted differences between the model and the data."""
+        """The differences between the model and the data, in units of their noise."""
+        predicted = self.checked(predicted)
+        if self.sigma is not None and self.sigma.ndim > self.y.ndim:
+            differences = predicted - self.y
+            factor = jnp.asarray(self.sigma, differences.dtype)
+            return jax.scipy.linalg.solve_triangular(factor, differences, lower=True)
+        if self.are_counts:
+            return counts.deviance_residuals(predicted, self.y)
+        return predicted - self.y if self.sigma is None else (predicted - self.y) / self.sigma
+
+    def checked(self, predicted: Any) -> jax.Array:
+        """What the model gave, in the shape of y. It is zero at the points that do not count."""
         predicted = jnp.asarray(predicted)
-        if predicted.ndim and predicted.shape != self.y.shape:
+        if predicted.size > 1 and predicted.shape != self.y.shape:
             raise ValueError(
                 f"The model returns shape {predicted.shape}, but ydata has shape {self.y.shape}. "
                 "Reshape one of them, as with ydata.ravel()."
             )
-        return self.whiten(predicted - self.y)
+        if predicted.size == 1:
+            predicted = jnp.broadcast_to(predicted.reshape(()), self.y.shape)
+        if self.sigma is not None and (_checks.is_traced(self.counted) or not self.counted.all()):
+            return jnp.where(self.counted.reshape(self.y.shape), predicted, 0)
+        return predicted
 
 
 def read(xdata: Any, ydata: Any, sigma: Any, omits_nan: bool, checks_x: bool) -> Observations:
     """The data of a call. What is traced cannot be checked, and then fails as ``NON_FINITE``."""
-    x, y = as_floats(xdata), _numbers("ydata", ydata)
+    x, y = for_model(xdata), _numbers("ydata", ydata)
     if not y.size:
         raise ValueError("ydata is empty.")
     if sigma is not None:
         sigma = _numbers("sigma", sigma)
-        if sigma.size == 1:
+        if sigma.size == 1 and (sigma.ndim, y.shape) != (2, (1,)):
             sigma = namespace(sigma).dense.broadcast_to(sigma.reshape(()), y.shape)
         elif sigma.shape != y.shape and (y.ndim, sigma.shape) != (1, y.shape * 2):
             raise ValueError(
                 f"sigma must be a number, have ydata's shape {y.shape}, or be the covariance "
                 f"matrix of a flat ydata; got shape {sigma.shape}."
             )
-    if omits_nan:
+    if omits_nan or np.ma.is_masked(ydata) or np.ma.is_masked(xdata):
         x, y, sigma = _without_nan(x, y, sigma)
-    for leaf in jax.tree.leaves(x) if checks_x else ():
-        _refuse("xdata", leaf, _is_not_finite, _MISSING)
+    for part in (x if isinstance(x, list | tuple) else [x]) if checks_x else ():
+        if hasattr(part, "shape") and not hasattr(part, "columns"):
+            _refuse("xdata", part, _is_not_finite, _MISSING)
     _refuse("ydata", y, _is_not_finite, _MISSING)
     return Observations(x, y, None if sigma is None else _checked_sigma(sigma, y))
+
+
+def as_counts(data: Observations) -> Observations:
+    """``data``, for a Poisson likelihood."""
+    if np.iscomplexobj(data.y):
+        raise TypeError('With loss="poisson", ydata must be real.')
+    _refuse("ydata", data.y, lambda y: y < 0, 'With loss="poisson", ydata are counts.')
+    return data._replace(are_counts=True)
 
 
 def check_size(data: Observations, dtype: Any) -> None:
     """Refuses data whose squares, in units of sigma, are beyond the range of ``dtype``."""
     if _checks.is_traced((data.y, data.sigma)):
         return
-    sigma = 1.0 if data.sigma is None else np.asarray(data.sigma, float)
-    sigma = np.diagonal(sigma) if np.ndim(sigma) > data.y.ndim else sigma
-    size, limits = np.max(np.abs(data.y) / sigma), jnp.finfo(jnp.promote_types(dtype, "float32"))
+    size, limits = np.max(abs(data.levels)), jnp.finfo(jnp.promote_types(dtype, "float32"))
     if 0 < size < float(limits.tiny) ** 0.5 or size > float(limits.max) ** 0.5:
         raise ValueError(
             f"ydata over sigma is of size {size:.0e}, and {limits.dtype} cannot hold its square. "
@@ -88,27 +119,18 @@ def check_size(data: Observations, dtype: Any) -> None:
         )
 
 
-def as_floats(xdata: Any) -> Any:
-    """``xdata`` with float64 arrays for its lists, NumPy arrays and pandas objects, as in SciPy.
+def for_model(xdata: Any) -> Any:
+    """``xdata`` as in SciPy: lists and NumPy's arrays become floats, and all else stays as it is.
 
     They stay float64 until the model hands them to JAX, so that it may first subtract an offset.
     """
-
-    def of_part(part: Any) -> Any:
-        part = np.asarray(part) if isinstance(part, range) else part
-        if isinstance(part, jax.Array) or not (
-            arguments.is_numbers(part) or hasattr(part, "shape")
-        ):
-            return part
-        if hasattr(part, "columns"):  # A table keeps its labels, and any columns of text.
-            kinds = part.dtypes.items()
-            floats = part.astype({name: float for name, kind in kinds if kind.kind in "iub"})
-            return arguments.data((floats,))[0]
-        return _numbers("xdata", part).view(arguments.Data)
-
-    x = jax.tree.map(of_part, xdata, is_leaf=arguments.is_numbers)
-    rows = isinstance(x, list | tuple) and all(isinstance(row, arguments.Data) for row in x)
-    return np.stack(x).view(arguments.Data) if rows and len(set(map(np.shape, x))) == 1 else x
+    if isinstance(xdata, range | np.ndarray) or arguments.is_numbers(xdata):
+        return _numbers("xdata", xdata).view(arguments.Data)
+    if type(xdata) not in (list, tuple):
+        return arguments.data((xdata,))[0]
+    rows = type(xdata)(for_model(np.asarray(x) if hasattr(x, "to_frame") else x) for x in xdata)
+    are_alike = {type(x) for x in rows} == {arguments.Data} and len(set(map(np.shape, rows))) == 1
+    return np.stack(rows).view(arguments.Data) if are_alike else rows
 
 
 def _numbers(name: str, value: Any) -> Vec:
@@ -118,7 +140,7 @@ def _numbers(name: str, value: Any) -> Vec:
         value = np.ma.filled(value.astype(float), np.nan)
     array = arguments.to_array(value)
     if array.dtype.kind in "mM":
-        raise TypeError(f"{name} holds dates or times: convert them to numbers, from some origin.")
+        raise TypeError(f"{name} {arguments.DATES}")
     try:
         if array.dtype.kind not in "SU":
             return array.astype(complex if array.dtype.kind == "c" else float)
@@ -151,7 +173,7 @@ def _checked_sigma(sigma: Vec, y: Vec) -> Vec:
     if is_traced:
         return jnp.linalg.cholesky(sigma)
     try:
-        if np.allclose(sigma, sigma.T, atol=_LARGEST_BLUR * abs(sigma).max()):
+        if np.allclose(sigma, sigma.T, atol=_ASYMMETRY * abs(sigma).max()):
             return np.linalg.cholesky(sigma)
     except np.linalg.LinAlgError:
         pass
@@ -159,13 +181,17 @@ def _checked_sigma(sigma: Vec, y: Vec) -> Vec:
 
 
 def _without_nan(x: Any, y: Vec, sigma: Vec | None) -> tuple[Any, Vec, Vec | None]:
-    if _checks.is_traced((x, y, sigma)):
-        raise ValueError('nan_policy="omit" changes the shapes, so it cannot take traced data.')
-    if y.ndim != 1 or np.shape(x)[-1:] != y.shape or hasattr(x, "columns"):
-        raise ValueError(
-            'nan_policy="omit" needs a flat ydata, and an array xdata with as long a last axis.'
-        )
-    kept = ~(np.isnan(y) | np.isnan(np.asarray(x)).reshape(-1, len(y)).any(axis=0))
-    if sigma is not None:
-        sigma = sigma[np.ix_(*[kept] * sigma.ndim)]
-    return x[..., kept], y[kept], sigma
+    """The points are dropped if x is an array of them. Otherwise they get an infinite sigma."""
+    is_array = isinstance(x, np.ndarray | jax.Array) and not hasattr(x, "columns")
+    if is_array and x.shape[-y.ndim :] == y.shape and not _checks.is_traced((x, y, sigma)):
+        gaps = np.isnan(np.asarray(x)).reshape(-1, *y.shape).any(axis=0)
+        if y.ndim == 1 or gaps.any():
+            kept = ~(np.isnan(y) | gaps)
+            if sigma is not None:
+                sigma = sigma[kept] if sigma.ndim == y.ndim else sigma[np.ix_(kept, kept)]
+            return x[..., kept], y[kept], sigma
+    if sigma is not None and sigma.ndim > y.ndim:
+        raise ValueError("With a covariance as sigma, only a plain array's points can be omitted.")
+    module = jnp if _checks.is_traced((y, sigma)) else np
+    gaps = module.isnan(y)
+    return x, module.where(gaps, 0, y), module.where(gaps, np.inf, 1 if sigma is None else sigma)

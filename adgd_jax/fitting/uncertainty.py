@@ -6,22 +6,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from chex import ArrayTree, Numeric
+from chex import ArrayTree
 
 from adgd_jax import _checks
-from adgd_jax._arrays import Vec, namespace
-from adgd_jax.fitting import covariance, errors, flat, jacobian
-from adgd_jax.fitting.covariance import Spread
+from adgd_jax.fitting import errors, jacobian
 from adgd_jax.fitting.errors import Uncertainty
-from adgd_jax.prox import _separable
-from adgd_jax.prox._operator import Operator
-from adgd_jax.solver.inputs import call, mistakes, precision
-from adgd_jax.solver.inputs.programs import Staged
-from adgd_jax.solver.inputs.space import Space
-from adgd_jax.solver.loop import drivers
+from adgd_jax.fitting.point import Point, Reading
+from adgd_jax.fitting.problem import Problem
+from adgd_jax.solver.inputs import call, precision
 from adgd_jax.solver.result import Result
 
 _KINDS = "likelihood", "residuals", "sandwich"
+# A point is stationary if the Newton step is at most this many standard errors.
+_STATIONARY = 0.1
 
 
 @precision.as_given("params", "args")
@@ -31,6 +28,7 @@ def uncertainty(
     *,
     args: tuple[Any, ...] = (),
     bounds: Any = None,
+    constraints: Any = (),
     kind: str = "likelihood",
     absolute_sigma: bool = False,
 ) -> Uncertainty:
@@ -44,6 +42,7 @@ def uncertainty(
         params: The minimiser, such as ``result.params``: any pytree of real arrays, or a model.
         args: The data for ``fun``.
         bounds: Those of the fit. A parameter that rests on one is marked, and held there.
+        constraints: Those of the fit. The errors are those along the ones that are active.
         kind: ``"likelihood"`` if ``fun`` is a negative log-likelihood, summed and not averaged: the
             covariance is the inverse Hessian H⁻¹. ``"residuals"`` if it gives residuals, as for
             `least_squares`: s²(JᵀJ)⁻¹. ``"sandwich"`` if it gives a term of the loss for each
@@ -54,6 +53,9 @@ def uncertainty(
     Returns:
         An `Uncertainty`.
 
+    Raises:
+        ValueError: If ``params`` is not stationary. When traced, the errors are then NaN.
+
     Examples:
         >>> import jax.numpy as jnp, adgd_jax
         >>> def loss(p, counts):
@@ -62,14 +64,32 @@ def uncertainty(
               value  std. error
         rate      4           1
     """
-    _checks.one_of("kind", kind, _KINDS)
+    point, reading = read(fun, params, args, bounds, constraints, kind, absolute_sigma, _KINDS)
+    with np.errstate(all="ignore"):
+        found = errors.from_spread(point.problem.given.params, reading.spread, point.held)
+    return jax.device_put(found) if point.space.on_host else found
+
+
+def read(
+    fun: Callable[..., ArrayTree],
+    params: ArrayTree,
+    args: tuple[Any, ...],
+    bounds: Any,
+    constraints: Any,
+    kind: str,
+    absolute_sigma: bool,
+    kinds: tuple[str, ...],
+) -> tuple[Point, Reading]:
+    """The arguments of `uncertainty`, checked, as a point and what its derivatives show."""
+    _checks.one_of("kind", kind, kinds)
     _checks.flags(absolute_sigma=absolute_sigma)
     if absolute_sigma and kind != "residuals":
         raise ValueError(f'absolute_sigma goes with kind="residuals", not with {kind!r}.')
     if isinstance(params, Result):
         raise TypeError("params is a Result: pass result.params.")
     given = call.read(fun, params, args)
-    check_real(given.params)
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(given.params))):
+        raise TypeError("Error bars need real parameters: fit the two parts of a complex one.")
     terms = jacobian.trace(given.bind(fun), given.params, "fun")
     count = terms.shapes.size
     if kind == "likelihood" and count > 1:
@@ -81,83 +101,18 @@ def uncertainty(
         wanted = "the terms of the loss" if kind == "sandwich" else "the residuals"
         raise TypeError(f'With kind="{kind}", fun must return {wanted}, not their sum.')
 
-    point = Point(terms, given.params, given.with_bounds(None, bounds))
+    box, loss = given.with_bounds(None, bounds), "linear" if kind == "residuals" else None
     with np.errstate(all="ignore"):
-        if kind == "residuals":
-            spread = point.of_residuals(None, absolute_sigma)[0]
-        else:
-            spread = point.of_likelihood()
-        if kind == "sandwich":
-            spread = covariance.sandwich(spread, point.linearised(None)[1])
-        found = errors.from_spread(given.params, spread, point.held)
-    return jax.device_put(found) if point.space.on_host else found
-
-
-def check_real(params: ArrayTree) -> None:
-    """Checks that no parameter is complex."""
-    if any(map(jnp.iscomplexobj, jax.tree.leaves(params))):
-        raise TypeError("Error bars need real parameters: fit the two parts of a complex one.")
-
-
-class Point:
-    """A traced function at a fitted point. Its arrays are NumPy's unless something is traced."""
-
-    def __init__(self, function: Staged, params: ArrayTree, box: Operator | None) -> None:
-        self.function = function
-        self.space = space = Space(params, not drivers.is_tracing(params, function, box))
-        self.x, self.terms = space.pack(space.arrays(params)), space.terms(box)
-        self._xp = xp = namespace(flat.ravel(self.x))
-        self._order = np.argsort(flat.packed_order(space))
-        self.held = xp.dense.zeros(len(self._order), bool)
-        if self.terms is not None:
-            x, lower, upper = map(self._in_order, (self.x, *self.terms[:2]))
-            self.held = (x <= lower) | (x >= upper)
-
-    def _in_order(self, vector: Vec) -> Vec:
-        return flat.ravel(vector)[self._order]
-
-    def linearised(self, jac: jacobian.Jac) -> tuple[Vec, Vec]:
-        """The function's values, and the columns of its Jacobian."""
-        linearise = jacobian.stage(self.function, jac, self.space, self.x)
-        values, columns = jacobian.evaluate(linearise, self.x, self.terms)
-        return values, columns[self._order]
-
-    def of_residuals(
-        self, jac: jacobian.Jac, is_absolute: bool, loss: str = "linear", scale: Numeric = 1
-    ) -> tuple[Spread, Vec]:
-        """The spread of a least-squares fit, and its residuals."""
-        values, columns = self.linearised(jac)
-        scale = self._xp.asarray(scale, values.dtype)
-        spread = covariance.of_residuals(values, columns, ~self.held, is_absolute, loss, scale)
-        free_columns = self._xp.where(self.held[:, None], 0, columns)
-        return covariance.with_rounding(spread, self._in_order(self.x), free_columns), values
-
-    def of_likelihood(self) -> Spread:
-        """The inverse Hessian of the sum of the function's values."""
-        xp, order = self._xp, self._order
-        derivatives = jacobian.derive(
-            self.function, "hessian", _gradient_and_hessian, self.space, self.x
+        point = Point(Problem(terms, given, box, constraints, loss), given.params)
+        reading = (
+            point.of_residuals(absolute_sigma) if loss else point.of_likelihood(kind == "sandwich")
         )
-
-        def at(x: Vec) -> tuple[Vec, Vec]:
-            outputs = derivatives(x) if self.space.on_host else derivatives.inline(x)
-            grad, hessian = map(xp.dense.asarray, outputs)
-            return xp.where(self.held, 0, grad[order]), hessian[order][:, order]
-
-        grad, hessian = at(self.x)
-        rows = covariance.of_hessian(hessian, ~self.held).rows
-        step = xp.times(rows.T, xp.times(rows, grad))[np.argsort(order)]
-        moved = flat.unravel(flat.ravel(self.x) - step, self.x)
-        moved = moved if self.terms is None else _separable.clip(self.terms, moved)
-        return covariance.of_hessian(hessian, ~self.held, at(moved)[1])
-
-
-def _gradient_and_hessian(terms: Callable[..., Any], x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Those of the sum of ``terms``: forward over reverse mode, if it allows both."""
-
-    def total(x: jax.Array) -> jax.Array:
-        return jnp.sum(terms(x))
-
-    grad = (jax.grad if mistakes.is_differentiable(total, x, reverse=True) else jax.jacfwd)(total)
-    has_forward = mistakes.is_differentiable(grad, x, reverse=False)
-    return (jacobian.forward if has_forward else jacobian.reverse)(grad, x)
+    spread, is_far = reading.spread, reading.distance > _STATIONARY
+    if not _checks.is_traced(is_far) and is_far:
+        raise ValueError(
+            f"params is not stationary: a Newton step is about {reading.distance:.2g} standard "
+            "errors long. Pass the params of a fit that converged, with the same function, args, "
+            "bounds and constraints."
+        )
+    variance = point.xp.where(is_far, np.nan, spread.variance)
+    return point, reading._replace(spread=spread._replace(variance=variance))

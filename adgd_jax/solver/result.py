@@ -37,10 +37,7 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.CONVERGED: "Converged.",
-    Status.MAX_STEPS: (
-        "The steps ran out. Raise max_steps, or continue with "
-        "minimize(fun, result.params, state=result.state, ...)."
-    ),
+    Status.MAX_STEPS: "The steps ran out. Raise max_steps, or {}.",
     # These two have a cause, unless the result was stored by a release that kept none.
     Status.STALLED: "No progress was possible, and the point did not pass as a minimum.",
     Status.NON_FINITE: "The loss or its gradient was NaN or infinite, or the iterates diverged.",
@@ -48,11 +45,21 @@ _MESSAGES = {
 }
 
 
-def describe(status: Status, cause: Cause, names: list[str], below_float64: bool = False) -> str:
-    """A status and its cause in words, with the parameters concerned and what to try next."""
+def describe(
+    status: Status,
+    cause: Cause,
+    names: list[str],
+    below_float64: bool = False,
+    is_fit: bool = False,
+) -> str:
+    """A status and its cause in words, with the parameters concerned and what to try next.
+
+    The advice for a fit names none of the arguments that only `minimize` takes.
+    """
     if cause == Cause.NONE:
-        return _MESSAGES[status]
-    return causes.describe(cause, names, status == Status.CONVERGED, below_float64)
+        resume = "continue with minimize(fun, result.params, state=result.state, ...)"
+        return _MESSAGES[status].format("start nearer to the data" if is_fit else resume)
+    return causes.describe(cause, names, status == Status.CONVERGED, below_float64, is_fit)
 
 
 class Progress(NamedTuple):
@@ -180,16 +187,18 @@ class Result(NamedTuple):
         best, last = jax.device_get((self.state.best_params, self.state.last_params))
         below_float64 = any(jnp.finfo(leaf.dtype).bits < 64 for leaf in jax.tree.leaves(best))
         codes, found = np.asarray(self.status), np.asarray(self.cause)
+        # A fit keeps no state of its method.
+        manner = below_float64, self.state.opt_state is None
         if not codes.ndim:
             flags = causes.read(best, last, 0)[1]
             everything = all(map(np.all, jax.tree.leaves(flags))) and not self.success
             names = [] if everything else causes.names(flags)
             if found == Cause.INFEASIBLE:
                 names = self.state.opt_state.violated_names()
-            return describe(Status(int(codes)), Cause(int(found)), names, below_float64)
+            return describe(Status(int(codes)), Cause(int(found)), names, *manner)
         pairs = np.unique(np.stack([codes.ravel(), found.ravel()], 1), axis=0).tolist()
         lines = [
-            f"{Status(status).name}: {describe(Status(status), Cause(cause), [], below_float64)}"
+            f"{Status(status).name}: {describe(Status(status), Cause(cause), [], *manner)}"
             for status, cause in pairs
             if status or cause
         ]

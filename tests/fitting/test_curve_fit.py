@@ -208,8 +208,8 @@ def test_the_figure_has_the_band_and_the_residuals_of_statsmodels(x64):
         ({"p0": [1, np.nan, 1]}, "p0 must hold finite"),
         ({"f": lambda t, *p: p[0] * t}, "pass p0"),
         ({"f": numpy_decay}, "jax.numpy"),
-        ({"bounds": [(0, 1)] * 3}, r"bounds must be \(lower, upper\)"),
-        ({"bounds": ([0, 0], 5)}, "2 entries for 3 parameters"),
+        ({"bounds": [(0, 1)] * 3}, r"As \(lower, upper\), they have 3 entries"),
+        ({"bounds": ([0, 0], 5)}, r"shape \(2,\) does not fit p0 of shape \(3,\)"),
         ({"p0": {"height": 1, "rate": 1, "floor": 1}, "bounds": {"rat": (0, 1)}}, "'rat'"),
         ({"p0": {"height": 1, "rate": 1, "floor": 1}, "bounds": ([0, 1, 2], 9)}, "by name"),
         ({"sigmas": 1}, "unexpected keyword argument 'sigmas'"),
@@ -220,10 +220,10 @@ def test_bad_input_is_named(change, message):
         curve_fit(**{"f": decay, "xdata": T, "ydata": Y} | change)
 
 
-def test_an_infinite_sigma_and_a_jacobian_by_columns_are_as_in_scipy(x64):
+def test_an_infinite_sigma_leaves_its_point_out_even_with_a_jacobian_by_columns(x64):
     options = {"sigma": np.where(T < 1, np.inf, SIGMA), "col_deriv": True}
     found = curve_fit(decay, T, Y, jac=lambda *a: jnp.asarray(decay_jacobian(*a)).T, **options)
-    expected = scipy.optimize.curve_fit(numpy_decay, T, Y, sigma=options["sigma"])
+    expected = scipy.optimize.curve_fit(numpy_decay, T[5:], Y[5:], sigma=SIGMA[5:])
     for ours, theirs in zip(found, expected, strict=True):
         assert_allclose(ours, theirs, 1e-4)
 
@@ -260,7 +260,7 @@ def test_constant_data_leave_the_rate_of_a_decay_in_doubt(in_float64):
 def test_a_robust_fit_with_no_more_inliers_than_parameters_has_unknown_errors():
     y = T + np.where(np.arange(len(T)) % 2, 50, -50) * np.linspace(1, 2, len(T))
     y[[5, 30]] = T[[5, 30]]
-    fit = curve_fit(line, T, y, [1, 0], loss="arctan")
+    fit = curve_fit(line, T, y, [1, 0], loss="arctan", f_scale=1)
     np.testing.assert_array_equal(fit.standard_errors, np.inf)
 
 

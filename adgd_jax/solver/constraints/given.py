@@ -3,7 +3,7 @@
 import dataclasses
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from typing import Any, NamedTuple
 
 import jax
@@ -67,7 +67,11 @@ class Entry(NamedTuple):
 
 def is_empty(constraints: Any) -> bool:
     """Whether no constraint is given."""
-    return constraints is None or (isinstance(constraints, list | tuple | dict) and not constraints)
+    if is_list(constraints):
+        return all(hasattr(one, "A") and is_empty(one) for one in constraints)
+    if hasattr(constraints, "A"):
+        return not constraints.A.shape[0]
+    return constraints is None or (isinstance(constraints, Sized) and not len(constraints))
 
 
 def is_list(constraints: Any) -> bool:

@@ -1,6 +1,6 @@
 """``bounds=``: its spellings, read into a lower and an upper bound for each parameter."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -13,7 +13,8 @@ from adgd_jax.solver.inputs import models, ranges
 
 _SPELLINGS = (
     "Give a tuple (lower, upper), each a number, an array or a tree like x0; a list with a pair "
-    "(low, high) for each parameter; or a scipy.optimize.Bounds. None is no bound."
+    "(low, high) for each parameter; a dict of such pairs by name; or a scipy.optimize.Bounds. "
+    "None is no bound."
 )
 
 
@@ -21,8 +22,11 @@ class _MismatchError(ValueError):
     """The bounds do not fit the parameters in the spelling that was tried."""
 
 
-def parse(bounds: Any, params: ArrayTree) -> tuple[ArrayTree, ArrayTree]:
-    """The trees ``lower`` and ``upper``, whose leaves broadcast to those of ``params``."""
+def parse(bounds: Any, params: ArrayTree, as_sides: bool = False) -> tuple[ArrayTree, ArrayTree]:
+    """The trees ``lower`` and ``upper``, whose leaves broadcast to those of ``params``.
+
+    With ``as_sides`` any two entries are (lower, upper), as in SciPy's ``curve_fit``.
+    """
     if isinstance(bounds, Iterator):
         bounds = list(bounds)
     if any(
@@ -32,10 +36,15 @@ def parse(bounds: Any, params: ArrayTree) -> tuple[ArrayTree, ArrayTree]:
     ):
         raise TypeError(f"bounds must be numbers, not strings: got {bounds!r}.")
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize is slow to import.
-        ends = (end[0] if np.shape(end) == (1,) else end for end in (bounds.lb, bounds.ub))
-        readings = {"sides": _as_sides(tuple(ends), params)}
-    else:
-        readings = _readings(bounds, params)
+        bounds, as_sides = (bounds.lb, bounds.ub), True
+    elif isinstance(bounds, Mapping):
+        if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in bounds.values()):
+            raise ValueError(f"bounds by name must be pairs (low, high), got {bounds!r}.")
+        sides = [{name: pair[end] for name, pair in bounds.items()} for end in (0, 1)]
+        bounds, as_sides = sides, True
+    if as_sides and isinstance(params, dict) and isinstance(bounds, tuple | list):
+        bounds = [_with_all_keys(side, params) for side in bounds]
+    readings = _readings(bounds, params, as_sides)
     lower, upper = _choose(bounds, readings) if len(readings) > 1 else readings.popitem()[1]
     structure = jax.tree.structure(params)
     for (path, leaf), low, high in zip(
@@ -46,17 +55,26 @@ def parse(bounds: Any, params: ArrayTree) -> tuple[ArrayTree, ArrayTree]:
     return jax.tree.unflatten(structure, lower), jax.tree.unflatten(structure, upper)
 
 
-def _readings(bounds: Any, params: ArrayTree) -> dict[str, Any]:
+def _with_all_keys(side: Any, params: dict[Any, Any]) -> Any:
+    if not isinstance(side, Mapping):
+        return side
+    if unknown := [key for key in side if key not in params]:
+        raise ValueError(f"bounds name {unknown}, which are not keys of x0.")
+    return {key: side.get(key) for key in params}
+
+
+def _readings(bounds: Any, params: ArrayTree, as_sides: bool) -> dict[str, Any]:
     if not (isinstance(bounds, tuple | list) or np.ndim(bounds)):
         raise TypeError(f"bounds cannot be {bounds!r}. {_SPELLINGS}")
     readings, reasons = {}, []
-    for name, read in ("sides", _as_sides), ("pairs", _as_pairs):
+    for name, read in [("sides", _as_sides), ("pairs", _as_pairs)][: 1 if as_sides else 2]:
         try:
             readings[name] = read(bounds, params)
         except _MismatchError as error:
             reasons.append(str(error))
     if not readings:
-        raise ValueError(f"bounds do not fit x0. {' '.join(reasons)} {_SPELLINGS}")
+        advice = "" if as_sides else _SPELLINGS
+        raise ValueError(f"bounds do not fit the start. {' '.join([*reasons, advice])}".strip())
     return readings
 
 
@@ -121,6 +139,7 @@ def _side(bound: Any, params: ArrayTree, missing: float, name: str) -> list[Any]
         raise
     except (TypeError, ValueError) as error:
         raise _MismatchError(f"As (lower, upper), {bound!r} does not match {name}.") from error
+    array = array.reshape(()) if array.shape == (1,) else array
     if all(_broadcasts(array.shape, np.shape(leaf)) for leaf in leaves):
         return [array] * len(leaves)
     if array.shape == (sum(map(np.size, leaves)),):

@@ -31,14 +31,16 @@ def options(tol: Any, max_steps: Any, history: bool, progress: bool, callback: A
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be a function callback(now), got {callback!r}.")
     _checks.in_range("tol", tol, ends="[]")
-    _checks.in_range("max_steps", max_steps, ends="[)")
+    _checks.in_range("max_steps", max_steps, ends="[]")
     if _checks.is_traced(max_steps):
         if history:
             raise ValueError("history=True needs a concrete max_steps: it sets the length.")
-    elif max_steps is None or max_steps != int(max_steps):
+    elif max_steps is None or max_steps != np.floor(float(max_steps)):
         raise ValueError(f"max_steps must be a whole number, got {max_steps}.")
     else:
-        max_steps = min(int(max_steps), _MOST_STEPS)
+        max_steps = int(min(float(max_steps), _MOST_STEPS))
+        if history and max_steps == _MOST_STEPS:
+            raise ValueError("history=True needs a smaller max_steps: it sets the length.")
     tol = float(tol) if isinstance(tol, int | np.integer) else tol
     return Options(tol, max_steps, history, progress, callback)
 

@@ -10,7 +10,7 @@ import contextvars
 import functools
 import inspect
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, ValuesView
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -42,6 +42,8 @@ def as_given(start: str, *data: str) -> Callable[[Callable[_P, _T]], Callable[_P
 
         @functools.wraps(function)
         def follow(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+            for name, value in kwargs.items():  # It may be read once for each of many solves.
+                kwargs[name] = list(value) if isinstance(value, Iterator | ValuesView) else value
             given = dict(zip(names, args, strict=False)) | kwargs
             if callable(callback := kwargs.get("callback")) and not ranges.has_x64():
                 kwargs["callback"] = functools.partial(_report, callback)
@@ -85,7 +87,7 @@ def _widened(call: Callable[[], _T]) -> _T:
     token = _is_widened.set(True)
     try:
         with jax.enable_x64(True):
-            return _to_numpy(call())
+            return returned(call())
     except TypeError as error:
         if "float32" in str(error):
             error.add_note(_MIXED)
@@ -98,7 +100,7 @@ def _report(callback: Callable[[Any], Any], now: Any) -> Any:
     """The user's callback, under the user's own configuration."""
     if not _is_widened.get():
         return callback(now)
-    now, token = _to_numpy(now), _is_widened.set(False)
+    now, token = returned(now), _is_widened.set(False)
     try:
         with jax.enable_x64(False):
             return callback(now)
@@ -106,12 +108,15 @@ def _report(callback: Callable[[Any], Any], now: Any) -> Any:
         _is_widened.reset(token)
 
 
-def _to_numpy(tree: _T) -> _T:
-    def of_leaf(x: Any) -> Any:
-        is_numbers = isinstance(x, jax.Array) and not jnp.issubdtype(x.dtype, jax.dtypes.extended)
-        return np.array(x)[()] if is_numbers else x
+def returned(tree: _T) -> _T:
+    """``tree`` as the user gets it: in NumPy's arrays, if JAX would not keep their dtype."""
 
-    return jax.tree.map(of_leaf, tree)
+    def is_numbers(x: Any) -> bool:
+        return isinstance(x, jax.Array) and not jnp.issubdtype(x.dtype, jax.dtypes.extended)
+
+    if not (_is_widened.get() and any(map(is_numbers, jax.tree.leaves(tree)))):
+        return tree
+    return jax.tree.map(lambda x: np.array(x)[()] if is_numbers(x) else x, tree)
 
 
 def _is_float64(start: Any, data: dict[str, Any]) -> bool:

@@ -77,6 +77,12 @@ def is_suspect(narrowed: np.ndarray) -> bool:
     return bool(np.any(is_coarse | np.isinf(size)))
 
 
+def is_rounded(data: object) -> bool:
+    """Whether float32 changes any of NumPy's arrays in a tree."""
+    arrays = (np.asarray(x) for x in jax.tree.leaves(data) if isinstance(x, np.ndarray))
+    return any(x.dtype == np.float64 and np.any(x.astype(np.float32) != x) for x in arrays)
+
+
 def _size_and_span(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The largest magnitude and the range along the longest axis: those of each feature."""
     axis = int(np.argmax(array.shape))

@@ -45,28 +45,27 @@ class Cause(enum.IntEnum):
 _WORDS = {
     Cause.NOISE: (
         "The loss has noise or a kink{in_names}. Tighten any solver within it and keep products at "
-        "full precision, or set a tol above the noise. Pass a nonsmooth term as prox."
+        "full precision."
     ),
     Cause.FLAT: (
         "The loss is flat around the point{in_names}, with no minimum in sight. Start nearer to "
         "the data."
     ),
     Cause.RUN_OFF: (
-        "Parameters keep growing{in_names}, and may diverge. Check that the loss is bounded below, "
-        "and any step size you set; or start elsewhere, add bounds or add a penalty."
+        "Parameters keep growing{in_names}, and may diverge. Check that the loss is bounded below; "
+        "or start elsewhere, add bounds or add a penalty."
     ),
     Cause.DOMAIN: (
         "The loss or its gradient was NaN or infinite{in_names}, here or at a trial point. Check "
-        "x0, the data and any constraint, and that no bounds cross. If the minimum lies on the "
-        "edge of the domain, give bounds within which the loss is finite."
+        "the start, the data and any constraint, and that no bounds cross. If the minimum lies on "
+        "the edge of the domain, give bounds within which the loss is finite."
     ),
     Cause.GRADIENT: (
         "The gradient disagrees with the values of the loss. Check jac, any custom derivative or "
         "stop_gradient, and the noise from any adaptive solver within the loss."
     ),
     Cause.PRECISION: (
-        "Rounding hides any further progress{in_names}. Centre and rescale the features, or loosen "
-        "any tol."
+        "Rounding hides any further progress{in_names}. Centre and rescale the features."
     ),
     Cause.SADDLE: "The point is a saddle{in_names}, and no lower one was found. Start elsewhere.",
     Cause.INFEASIBLE: (
@@ -74,20 +73,29 @@ _WORDS = {
         "their limits and the bounds; if they are not convex, start elsewhere."
     ),
 }
+# Advice on the arguments that `minimize` takes, and a fit does not.
+_FOR_MINIMIZE = {
+    Cause.NOISE: " Or set a tol above the noise. Pass a nonsmooth term as prox.",
+    Cause.RUN_OFF: " Check any step size that you set.",
+    Cause.PRECISION: " Loosen any tol.",
+}
 _MAY_BE_ROUNDING = " Rounding can look the same: centre the features, or try float64."
 _BELOW_FLOAT64 = {
-    Cause.PRECISION: " Or try float64 (jax_enable_x64) in every leaf.",
+    Cause.PRECISION: " Or try float64 in every leaf (if traced, with jax_enable_x64).",
     Cause.NOISE: _MAY_BE_ROUNDING,
     Cause.RUN_OFF: _MAY_BE_ROUNDING,
 }
 
 
-def describe(cause: Cause, names: list[str], success: bool, below_float64: bool) -> str:
+def describe(
+    cause: Cause, names: list[str], success: bool, below_float64: bool, is_fit: bool = False
+) -> str:
     """A cause in words, with the parameters concerned and what to try."""
     listed = ", ".join(names[:_MOST_NAMES]) + ", …" * (len(names) > _MOST_NAMES)
     if success:
         return f"Converged, but the loss does not determine {listed or 'the parameters'}."
     words = _WORDS[cause].format(in_names=f" (see {listed})" if names else "")
+    words += "" if is_fit else _FOR_MINIMIZE.get(cause, "")
     return words + below_float64 * _BELOW_FLOAT64.get(cause, "")
 
 

@@ -11,7 +11,15 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.stats
 
-from experiments.benchmarks.least_squares import accuracy, likelihoods, nist, timing
+from experiments.benchmarks.least_squares import (
+    accuracy,
+    coverage,
+    likelihoods,
+    minos,
+    nist,
+    offsets,
+    timing,
+)
 from experiments.harness import _cli
 from experiments.harness._process import in_new_process
 from experiments.harness._report import Report
@@ -53,6 +61,28 @@ def errors(options: argparse.Namespace, report: Report) -> None:
     report.table("coverage", "Coverage of 95% intervals", f"{len(ys):,} peaks", [row], ".2%")
 
 
+def precision(options: argparse.Namespace, report: Report) -> None:
+    """data with offsets of up to 1e9, with x64 off"""
+    rows = offsets.rows(*((10, False) if options.quick else (500,)))
+    report.table("offsets", "Peaks with an offset", "against the fit without it", rows)
+
+
+def intervals(options: argparse.Namespace, report: Report) -> None:
+    """the coverage of standard errors and of profiles, and profiles against MINOS"""
+    rows = list(minos.rows(1 if options.quick else None))
+    report.table("minos", "Profile intervals", "float64", rows)
+    if options.quick:
+        return
+    cases = "plain", "masked", "constrained", *coverage.ROBUST
+    shares = {case: coverage.standard(case, 2000) for case in cases}
+    rows = [{"fit": case, "least": x.min(), "most": x.max()} for case, x in shares.items()]
+    report.table("standard", "Coverage of 95% intervals", "noise from 1e-3 to 1e3", rows, ".1%")
+    rows = list(coverage.profiled(2000))
+    report.table("profiled", "Coverage in small samples", "2,000 of each", rows, ".1%")
+    rows = [coverage.area_bias(10_000)]
+    report.table("area", "Bias of a peak's area", "2 counts a bin", rows, ".2%")
+
+
 def times(options: argparse.Namespace, report: Report) -> None:
     """the first answer for a new model, and 10,000 vmapped fits of a peak"""
     distinct = list({problem.model: problem for problem in _problems(options)}.values())
@@ -64,7 +94,14 @@ def times(options: argparse.Namespace, report: Report) -> None:
     report.table("many_fits", "Peaks of 100 points and 4 parameters", "float64", rows, ".1f")
 
 
-PARTS = {"certified": certified, "random": random, "errors": errors, "timing": times}
+PARTS = {
+    "certified": certified,
+    "random": random,
+    "errors": errors,
+    "precision": precision,
+    "intervals": intervals,
+    "timing": times,
+}
 
 
 def measure(options: argparse.Namespace) -> None:
