@@ -3,7 +3,7 @@
 import argparse
 import dataclasses
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from experiments.harness import _cli, _figures, _records
@@ -36,6 +36,16 @@ class Report:
         for name, panels in self.figures.items():
             _records.write_json(folder / f"{name}.json", [vars(panel) for panel in panels])
             _redraw(folder / f"{name}.json")
+
+
+def run_parts(
+    parts: Mapping[str, Callable[[argparse.Namespace, Report], None]], options: argparse.Namespace
+) -> None:
+    """Runs the parts whose flags were given, or all, and saves the report after each."""
+    report = Report()
+    for name in _cli.chosen(options, parts):
+        parts[name](options, report)
+        report.save(options.output)
 
 
 class Command(_cli.Parser):

@@ -97,6 +97,16 @@ def uncertainty(size: int) -> Job:
     return Job(ours, noisy(np.array(1.0), 0.1), traced=Side("jax.hessian, inverted", by_hand))
 
 
+def profile(size: int) -> Job:
+    """The fit and the upper ends of its intervals. No library that we install has a peer."""
+    loss, x0, data = _gamma_regression(size)
+
+    def ours(y: Any) -> Any:
+        return adgd_jax.profile(loss, _ours(loss, x0)(y), args=(y,)).upper
+
+    return Job(ours, data)
+
+
 def scipy_method(size: int) -> Job:
     loss, x0, data = _gamma_regression(size, np)
 
@@ -171,6 +181,7 @@ TASKS = {
     "bounded": Task(bounded, _SIZES),
     "constrained": Task(constrained, _SIZES),
     "uncertainty": Task(uncertainty, _SIZES),
+    "profile": Task(profile, (4, 40), ("plain",)),
     "scipy_method": Task(scipy_method, _SIZES, ("plain",)),
     "multistart": Task(multistart, (9, 90, 130, 900), ("plain", "jit")),
     "sweep": Task(sweep, _SIZES, ("plain",)),

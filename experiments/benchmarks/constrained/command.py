@@ -9,6 +9,7 @@ their published value: they count as unsolved, and "to the best found" counts wi
 """
 
 import argparse
+import functools
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -24,7 +25,7 @@ from experiments.benchmarks.constrained.case import Case
 from experiments.benchmarks.constrained.solvers import Solve
 from experiments.harness import _cli, _timing
 from experiments.harness._progress import progress
-from experiments.harness._report import Report
+from experiments.harness._report import Report, run_parts
 
 Rows = list[dict[str, Any]]
 
@@ -161,14 +162,6 @@ def frontier(options: argparse.Namespace, report: Report) -> None:
 PARTS = {part.__name__: part for part in (hs, jobs, large, frontier)}
 
 
-def measure(options: argparse.Namespace) -> None:
-    """Prints and saves the tables of the parts that were asked for."""
-    report = Report()
-    for part in _cli.chosen(options, PARTS):
-        PARTS[part](options, report)
-    report.save(options.output)
-
-
 def main(argv: Sequence[str] | None = None) -> None:
     """Runs the benchmark."""
     parser = _cli.Parser("benchmarks constrained", __doc__)
@@ -176,4 +169,4 @@ def main(argv: Sequence[str] | None = None) -> None:
     choices = {"half": ["odd", "even"], "solver": ["minimize", "SLSQP", "trust-constr"]}
     for name, every in choices.items():
         parser.add_argument(f"--{name}", nargs="+", choices=every, default=every, help="only these")
-    parser.run(measure, argv)
+    parser.run(functools.partial(run_parts, PARTS), argv)

@@ -6,6 +6,7 @@ faster in plain NumPy. Run that part on an idle machine. With no flag, every par
 """
 
 import argparse
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -22,7 +23,7 @@ from experiments.benchmarks.least_squares import (
 )
 from experiments.harness import _cli
 from experiments.harness._process import in_new_process
-from experiments.harness._report import Report
+from experiments.harness._report import Report, run_parts
 
 
 def _problems(options: argparse.Namespace) -> list[nist.Regression]:
@@ -104,16 +105,8 @@ PARTS = {
 }
 
 
-def measure(options: argparse.Namespace) -> None:
-    """Prints and saves the tables of the parts that were asked for."""
-    report = Report()
-    for part in _cli.chosen(options, PARTS):
-        PARTS[part](options, report)
-    report.save(options.output)
-
-
 def main(argv: Sequence[str] | None = None) -> None:
     """Runs the benchmark."""
     parser = _cli.Parser("benchmarks least_squares", __doc__)
     parser.add_parts({name: str(part.__doc__) for name, part in PARTS.items()})
-    parser.run(measure, argv)
+    parser.run(functools.partial(run_parts, PARTS), argv)

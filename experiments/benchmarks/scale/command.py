@@ -15,7 +15,7 @@ from experiments.benchmarks.scale import solves
 from experiments.harness import _cli
 from experiments.harness._process import in_new_process
 from experiments.harness._progress import progress
-from experiments.harness._report import Report
+from experiments.harness._report import Report, run_parts
 
 KINDS = {"free": False, "bounded": True}
 # The steps that fill SciPy's memory, and those that are then timed. Ours reads all of its slots.
@@ -92,10 +92,7 @@ def measure(options: argparse.Namespace) -> None:
     """Prints and saves the tables of the parts that were asked for."""
     options.sizes = options.sizes or ([10**3] if options.quick else [10**4, 10**5, 10**6])
     options.solvers = ["minimize"] if options.no_peer else list(solves.SOLVERS)
-    report = Report()
-    for name in _cli.chosen(options, PARTS):
-        PARTS[name](options, report)
-        report.save(options.output)
+    run_parts(PARTS, options)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
