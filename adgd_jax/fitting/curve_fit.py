@@ -239,7 +239,7 @@ def curve_fit(
         fit = CurveFit(
             **vars(errors.from_spread(point.params, reading.spread, point.held)),
             chi_square=xp.dot(values, values),
-            degrees_of_freedom=(count - spread.rank).astype("int32"),
+            degrees_of_freedom=xp.dense.asarray(count - spread.rank, "int32"),
             result=precision.returned(result),
             names=_names(f, start),
             is_poisson=is_poisson,
