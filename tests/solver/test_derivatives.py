@@ -248,3 +248,34 @@ def test_an_unconverged_solve_has_a_nan_derivative_in_a_bound():
         return solve(B, 1.0, bounds=(None, upper), max_steps=1).params[0]
 
     assert np.isnan(jax.grad(first)(9.0))
+
+
+@pytest.mark.parametrize("argument", [0, pytest.param(1, marks=pytest.mark.slow)])
+def test_each_argument_alone_when_a_leaf_does_not_depend_on_it(argument):
+    def loss(p, penalty, targets):
+        return jnp.sum((A @ p["w"] + p["b"] - targets) ** 2) + penalty * p["w"] @ p["w"]
+
+    def bias(*args):
+        return minimize(loss, {"w": jnp.zeros(5), "b": 0.0}, args=args, tol=TOL).params["b"]
+
+    def exact(penalty, targets):
+        X = np.c_[A, np.ones(20)]
+        return jnp.linalg.solve(X.T @ X + penalty * np.diag([1] * 5 + [0]), X.T @ targets)[-1]
+
+    found, expected = (jax.grad(f, argument)(2.0, B) for f in (bias, exact))
+    np.testing.assert_allclose(found, expected, 1e-8)
+
+
+@pytest.mark.slow
+def test_a_portfolio_in_its_risks_which_the_constraint_does_not_read():
+    budget = adgd_jax.Constraint(lambda w, risks: w.sum(), 1.0, 1.0)
+
+    def weight(risks):
+        options = {"args": (risks,), "bounds": (0, None), "constraints": budget}
+        return minimize(lambda w, risks: jnp.sum((risks * w) ** 2), jnp.ones(2), **options).params[
+            0
+        ]
+
+    risks = jnp.array([0.1, 0.2])
+    expected = jax.grad(lambda risks: risks[0] ** -2 / jnp.sum(risks**-2))(risks)
+    np.testing.assert_allclose(jax.grad(weight)(risks), expected, 1e-6)

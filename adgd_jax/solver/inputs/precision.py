@@ -117,7 +117,9 @@ def returned(tree: _T) -> _T:
     if not (_is_widened.get() and any(map(is_numbers, jax.tree.leaves(tree)))):
         return tree
     # A single float is a number, as in SciPy. Orbax takes no other scalar of NumPy's.
-    return jax.tree.map(lambda x: np.array(x)[() if x.dtype == float else ...] if is_numbers(x) else x, tree)
+    return jax.tree.map(
+        lambda x: np.array(x)[() if x.dtype == float else ...] if is_numbers(x) else x, tree
+    )
 
 
 def _is_float64(start: Any, data: dict[str, Any]) -> bool:
