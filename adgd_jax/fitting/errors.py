@@ -16,7 +16,7 @@ from adgd_jax.fitting.covariance import Spread
 from adgd_jax.fitting.factorisations import column_norms
 from adgd_jax.fitting.point import Point
 from adgd_jax.fitting.problem import Problem
-from adgd_jax.solver.inputs import call, precision
+from adgd_jax.solver.inputs import arguments, call, precision
 
 # A table shows this many parameters, and this many of the correlations from this size up.
 _MOST_ROWS, _MOST_PAIRS, _STRONG = 40, 10, 0.9
@@ -102,18 +102,19 @@ def from_spread(params: ArrayTree, spread: Spread, held: Vec) -> Uncertainty:
 
 @np.errstate(all="ignore")
 def _derive(found: Uncertainty, fn: Callable[[ArrayTree], ArrayTree]) -> Derived:
-    given, shapes = call.Given(found.params, None, ()), []
+    # Under jit, the numbers of a plain fit take the dtype of JAX.
+    given, shapes = call.Given(arguments.start(found.params), None, ()), []
 
     def outputs(params: ArrayTree) -> ArrayTree:
         value = jax.tree.map(jnp.asarray, given.bind(fn)(params))
         shapes.append(jax.tree.map(lambda x: np.empty(x.shape, x.dtype), value))
         return value
 
-    function = jacobian.trace(outputs, found.params, "fn")
-    point = Point(Problem(function, given, None), found.params)
+    function = jacobian.trace(outputs, given.params, "fn")
+    point = Point(Problem(function, given, None), given.params)
     xp, (values, columns) = point.xp, point.linearised(function)
     held = xp.dense.concatenate([xp.dense.ravel(x) for x in jax.tree.leaves(found.at_bound)])
-    rows = xp.dense.asarray(found._rows)
+    rows = xp.dense.asarray(found._rows, columns.dtype)
     changes = xp.matmul(rows, xp.where(held[:, None], 0, columns))
     errors = column_norms(changes[: len(held)])
     if len(rows) > len(held):  # A fit that 0.3.0 stored has no hidden rows.
@@ -187,7 +188,8 @@ def aligned(rows: list[tuple[str, ...]]) -> list[str]:
 
 def shown(value: float, error: float) -> str:
     """``value``, with at least the digits that its error has."""
-    digits = 3 + math.ceil(math.log10(abs(value) / error)) if 0 < error < abs(value) else 0
+    is_finer = 0 < error < abs(value) < math.inf
+    digits = 3 + math.ceil(math.log10(abs(value) / error)) if is_finer else 0
     return f"{value:.{min(max(digits, 6), 15)}g}"
 
 

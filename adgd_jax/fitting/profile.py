@@ -84,7 +84,9 @@ def profile(
             "vmap. Call profile beside curve_fit, within the same function."
         )
     point, reading = source
-    return precision.run(lambda: _profile(point, reading, level, fun.names), fun.params, {})
+    # A plain fit has a plain profile, even under jit.
+    with jax.core.eval_context() if point.space.on_host else contextlib.nullcontext():
+        return precision.run(lambda: _profile(point, reading, level, fun.names), fun.params, {})
 
 
 @precision.as_given("params", "args")

@@ -121,6 +121,21 @@ def test_an_end_that_does_not_close_says_so(loss, options, ends, kinds):
     assert [found.lower_end, found.upper_end] == kinds
 
 
+def test_a_weight_that_separates_the_classes_has_only_a_lower_limit():
+    found = profile(lambda w: jnp.logaddexp(0, -w[0]) + (w[1] - 1) ** 2 / 8, [20.0, 1.0])
+    assert_allclose([found.lower, found.upper], [[-np.log(np.expm1(0.5)), -1], [np.inf, 3]], 1e-3)
+    assert "upper end never closes" in str(found)
+
+
+def test_a_plain_fit_serves_under_jit():
+    def line(x, slope, offset):
+        return slope * x + offset
+
+    fit, peer = curve_fit(line, T, Y), sm.OLS(Y, np.vander(T, 2)).fit()
+    error, lower = jax.jit(lambda x: (fit.predict(line, x)[1], profile(fit, level=0.95).lower))(0.0)
+    assert_allclose([error, *lower], [peer.bse[1], *peer.conf_int(0.05)[:, 0]], 1e-5)
+
+
 def test_a_lower_minimum_takes_the_place_of_the_intervals():
     def loss(p):
         return p @ p / 2 - 2 * jnp.exp(-50 * (p[0] - 1) ** 2)

@@ -48,8 +48,8 @@ def standard(case: str, count: int) -> np.ndarray:
     return np.reshape(covered, (*shape[:2], -1)).mean(axis=1)
 
 
-def _waiting_times(rate: Any, times: Any) -> Any:
-    return jnp.sum(rate * times - jnp.log(rate))
+def _waiting_times(mean: Any, times: Any) -> Any:
+    return jnp.sum(times / mean + jnp.log(mean))
 
 
 def _saturation(x: Any, top: Any, half: Any) -> Any:
@@ -60,16 +60,16 @@ def profiled(count: int) -> Iterator[dict[str, Any]]:
     """A row for each small sample and level, with the coverage of both kinds of interval."""
     rng, x = np.random.default_rng(0), np.arange(1.0, 7)
 
-    def of_rate(times: jax.Array) -> tuple[Any, ...]:
+    def of_mean(times: jax.Array) -> tuple[Any, ...]:
         options: dict[str, Any] = {"args": (times,), "bounds": (0, None)}
-        return _waiting_times, 1 / times.mean(), options
+        return _waiting_times, times.mean(), options
 
     def of_curve(y: jax.Array) -> tuple[Any, ...]:
         fit = adgd_jax.curve_fit(_saturation, x, y, [1.0, 3.0], bounds=(0, [100, 100]))
         return fit, None, {}
 
     cases = {
-        "a rate from 3 waiting times": (of_rate, rng.exponential(size=(count, 3)), [1.0]),
+        "the mean of 3 waiting times": (of_mean, rng.exponential(size=(count, 3)), [1.0]),
         "a saturation curve of 6 points": (
             of_curve,
             _saturation(x, 1, 3) + 0.07 * rng.normal(size=(count, len(x))),
