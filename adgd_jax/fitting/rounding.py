@@ -8,7 +8,7 @@ from adgd_jax import _checks
 from adgd_jax._arrays import Vec
 from adgd_jax.fitting.observations import Observations
 from adgd_jax.fitting.point import Point, Reading
-from adgd_jax.solver.inputs import ranges
+from adgd_jax.solver.inputs import mistakes, ranges
 from adgd_jax.solver.loop import causes
 from adgd_jax.solver.loop.causes import Cause
 from adgd_jax.solver.result import Result, Status
@@ -38,7 +38,13 @@ def checked(
     span = xp.where(counted, levels, -np.inf).max() - xp.where(counted, levels, np.inf).min()
     noise, largest = xp.norm(reading.values) / xp.sqrt(xp.total(counted)), xp.largest(rounding)
     is_lost = largest > span * xp.where(noise > largest, _WITH_NOISE, _WITHOUT_NOISE)
-    is_lost &= (xp.norm(rounding) > _LARGEST_SHIFT * noise) & result.success
+    is_lost &= xp.norm(rounding) > _LARGEST_SHIFT * noise
+    # If points of x have merged, the fit may end where x, and so its rounding, has no effect.
+    for x in mistakes.floating([x for x in jax.tree.leaves(data.x) if _checks.is_traced(x)]):
+        width = jnp.ptp(x.real)
+        is_coarse = xp.epsilon(x) * abs(x).max() > ranges.LARGEST_ERROR * width
+        is_lost |= is_coarse & ((width > 0) | ~xp.every(reading.spread.determined))
+    is_lost &= result.success
     if point.space.on_host:
         if is_lost:
             fault = "have more digits than this fit can keep in"

@@ -8,7 +8,7 @@ _NARROWER = {
     for wide, narrow in [("i8", "i4"), ("u8", "u4"), ("f8", "f4"), ("c16", "c8")]
 }
 # Data are refused if rounding moves a point by more than this share of their range.
-_LARGEST_ERROR = 1e-3
+LARGEST_ERROR = 1e-3
 # A range below this share of the data's size is their own rounding in float64.
 _CONSTANT = 1e-14
 # A wrapped integer is as good as random, so one in 30,000 is below this.
@@ -61,7 +61,7 @@ def check(array: np.ndarray, name: str, like: OutOfRangeError | None = None) -> 
     if narrowed.dtype == np.float32 and array.size > 1:
         size, span = _size_and_span(array)
         moved = _size_and_span(narrowed - array)[0]
-        if np.any((moved > _LARGEST_ERROR * span) & (span > _CONSTANT * size)):
+        if np.any((moved > LARGEST_ERROR * span) & (span > _CONSTANT * size)):
             raise error(name, narrowed.dtype, "are too far from zero to be told apart in")
 
 
@@ -73,7 +73,7 @@ def is_suspect(narrowed: np.ndarray) -> bool:
     if narrowed.dtype != np.float32 or narrowed.size == 1:  # An integer may have become a float.
         return bool(np.max(abs(narrowed.astype(float))) >= _LEAST_WRAPPED)
     size, span = _size_and_span(narrowed)
-    is_coarse = (np.spacing(size) > _LARGEST_ERROR * span) & (size != 0) & (size != 1)
+    is_coarse = (np.spacing(size) > LARGEST_ERROR * span) & (size != 0) & (size != 1)
     return bool(np.any(is_coarse | np.isinf(size)))
 
 
