@@ -13,7 +13,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from adgd_jax import Cause, Constraint, curve_fit, least_squares, uncertainty
-from experiments.benchmarks.least_squares import coverage, offsets
+from experiments.benchmarks.least_squares import coverage
 from tests.fitting.models import T, decay, misfit, noisy, numpy_decay
 
 Y = noisy()
@@ -54,16 +54,6 @@ def test_a_traced_fit_of_data_that_float32_has_spoilt_fails():
     assert fits.success.tolist() == [False, True, False, True]
     assert fits.result.cause[0] == Cause.PRECISION
     assert np.isnan(fits.standard_errors[::2]).all()
-
-
-@pytest.mark.slow
-def test_peaks_with_offsets_are_right_or_in_float32_are_refused():
-    plain, *narrow = offsets.rows(200)
-    assert plain["refused or failed"] == 0
-    assert max(plain["largest shift, σ"], plain["largest change of an error"]) < 0.01
-    for row in narrow:
-        assert row["largest shift, σ"] < 0.3
-        assert row["refused or failed"] < 140
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree
 
-from adgd_jax import _checks
+from adgd_jax import _checks, _packing
 from adgd_jax.solver.inputs import models, ranges
 
 _SPELLINGS = (
@@ -114,7 +114,8 @@ def _as_pairs(bounds: Any, params: ArrayTree) -> tuple[list[Any], list[Any]]:
         if not all(map(_is_pair, pairs)):
             raise _MismatchError("As pairs, each entry must be two numbers (low, high).")
         lower, upper = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
-    return _unravel(_array(lower, -np.inf), params), _unravel(_array(upper, np.inf), params)
+    lower, upper, leaves = _array(lower, -np.inf), _array(upper, np.inf), jax.tree.leaves(params)
+    return _packing.split(lower, leaves), _packing.split(upper, leaves)
 
 
 def _side(bound: Any, params: ArrayTree, missing: float, name: str) -> list[Any]:
@@ -143,7 +144,7 @@ def _side(bound: Any, params: ArrayTree, missing: float, name: str) -> list[Any]
     if all(_broadcasts(array.shape, np.shape(leaf)) for leaf in leaves):
         return [array] * len(leaves)
     if array.shape == (sum(map(np.size, leaves)),):
-        return _unravel(array, params)
+        return _packing.split(array, leaves)
     raise _MismatchError(
         f"As (lower, upper), a bound of shape {array.shape} does not fit {name} of shape "
         f"{jax.tree.map(np.shape, params)}."
@@ -171,16 +172,6 @@ def _array(bound: Any, missing: float) -> Any:
     if np.any(np.isfinite(wide) & (array == -missing)):
         raise ranges.error("bounds", array.dtype)
     return array
-
-
-def _unravel(vector: Any, params: ArrayTree) -> list[Any]:
-    """A vector with an entry for each parameter, cut into the shapes of the leaves."""
-    leaves = jax.tree.leaves(params)
-    ends = np.cumsum([np.size(leaf) for leaf in leaves])
-    return [
-        vector[end - np.size(leaf) : end].reshape(np.shape(leaf))
-        for leaf, end in zip(leaves, ends, strict=True)
-    ]
 
 
 def _is_array(value: Any) -> bool:

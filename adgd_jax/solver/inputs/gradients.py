@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from chex import ArrayTree
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
-from jax.flatten_util import ravel_pytree
 
-from adgd_jax import _tree
+from adgd_jax import _packing, _tree
 from adgd_jax.solver.inputs import mistakes, models, tracing
 from adgd_jax.solver.inputs.mistakes import floating, is_differentiable
 
@@ -135,10 +134,11 @@ def _forward_mode(function: Callable[[ArrayTree], ArrayTree]) -> Callable[[Array
 
         def with_jacobians(inputs: ArrayTree) -> Any:
             leaves = jax.tree.leaves(inputs)
-            vector, unravel = _ravel([leaves[i] for i in nonzero])
+            chosen = [leaves[i] for i in nonzero]
+            vector = _packing.ravel(chosen)
 
             def of_vector(vector: jax.Array) -> Any:
-                outputs = function(_replace(inputs, nonzero, unravel(vector)))
+                outputs = function(_replace(inputs, nonzero, _packing.unravel(vector, chosen)))
                 return floating(outputs), outputs
 
             def column(direction: jax.Array) -> Any:
@@ -148,7 +148,7 @@ def _forward_mode(function: Callable[[ArrayTree], ArrayTree]) -> Callable[[Array
             return jax.vmap(column, out_axes=(-1, None))(basis)
 
         jacobians, outputs = _forward_mode(with_jacobians)(*primals)
-        direction, columns = _ravel(list(nonzero.values()))[0], iter(jacobians)
+        direction, columns = _packing.ravel(list(nonzero.values())), iter(jacobians)
 
         def tangent(output: jax.Array) -> Any:
             if not floating(output):
@@ -158,16 +158,6 @@ def _forward_mode(function: Callable[[ArrayTree], ArrayTree]) -> Callable[[Array
         return outputs, jax.tree.map(tangent, outputs)
 
     return wrapped
-
-
-def _ravel(arrays: list[jax.Array]) -> tuple[jax.Array, Callable[[jax.Array], list[jax.Array]]]:
-    """``arrays`` as one real vector, and the inverse of that."""
-    vector, unravel = ravel_pytree(
-        [(jnp.real(x), jnp.imag(x)) if jnp.iscomplexobj(x) else x for x in arrays]
-    )
-    return vector, lambda vector: [
-        jax.lax.complex(*x) if isinstance(x, tuple) else x for x in unravel(vector)
-    ]
 
 
 def _nonzero_tangents(tangents: ArrayTree) -> dict[int, jax.Array]:
