@@ -136,3 +136,12 @@ def test_a_batch_larger_than_the_data_is_refused_in_one_line(tmp_path, capsys):
     assert capsys.readouterr().err.splitlines() == [
         "error: a batch of 1000 is more than all the training images (see --help)"
     ]
+
+
+@pytest.mark.parametrize(("name", "layers"), [("resnet18", 18 + 3), ("densenet121", 121)])
+def test_a_narrow_network_keeps_its_depth(name, layers):
+    """ResNet-18's name does not count its three projections."""
+    model = nnx.eval_shape(lambda: models.MODELS[name](nnx.Rngs(0), width=4))
+    kernels = [x for x in jax.tree.leaves(nnx.state(model, nnx.Param)) if x.ndim > 1]
+    assert len(kernels) == layers
+    assert min(kernel.shape[-1] for kernel in kernels) <= 4
