@@ -1,8 +1,9 @@
 """Trains networks with osgm_adam, tuned Adam and optax's tuning-free optimisers.
 
-Its parts are "held-out" and "development", small tasks scored by their final loss over that of
-Adam at its best; "stress", runs that can collapse; "large", two networks of a real size; and
-"time", that of an update. The peers' runs are kept in the output folder and are not repeated.
+Its parts are "held-out", "development" and "delicate" (fine-tuning and a SIREN), small tasks scored
+by their final loss over that of Adam at its best; "stress", runs that can collapse; "large", two
+networks of a real size; and "time", that of an update. The peers' runs are kept in the output
+folder and are not repeated.
 """
 
 import argparse
@@ -100,6 +101,7 @@ def times(options: argparse.Namespace, report: Report) -> None:
 PARTS: dict[str, Callable[[argparse.Namespace, Report], None]] = {
     "held-out": functools.partial(losses, "Held-out tasks", tasks.HELD_OUT),
     "development": functools.partial(losses, "Development tasks", tasks.DEVELOPMENT),
+    "delicate": functools.partial(losses, "Delicate tasks", tasks.DELICATE),
     "stress": collapses,
     "large": networks,
     "time": times,
@@ -107,6 +109,7 @@ PARTS: dict[str, Callable[[argparse.Namespace, Report], None]] = {
 TASKS: dict[str, Mapping[str, object]] = {
     "held-out": tasks.HELD_OUT,
     "development": tasks.DEVELOPMENT,
+    "delicate": tasks.DELICATE,
     "stress": stress.TASKS,
     "large": large.TASKS,
 }

@@ -38,7 +38,8 @@ def _cut(inputs: np.ndarray, targets: np.ndarray) -> Split:
     return Split(_shuffled(inputs[:end], targets[:end]), _shuffled(inputs[end:], targets[end:]))
 
 
-def _split(inputs: np.ndarray, targets: np.ndarray) -> Split:
+def split(inputs: np.ndarray, targets: np.ndarray) -> Split:
+    """The examples, with a random share held out."""
     return _cut(*_shuffled(inputs, targets))
 
 
@@ -54,7 +55,7 @@ def digits() -> Split:
     images, labels = sklearn.datasets.load_digits(return_X_y=True)
     rng = np.random.default_rng(0)
     labels = np.where(rng.random(len(labels)) < 0.2, rng.permutation(labels), labels)
-    return _split((images / 16).astype(np.float32), labels.astype(np.int32))
+    return split((images / 16).astype(np.float32), labels.astype(np.int32))
 
 
 def digit_images() -> Split:
@@ -73,7 +74,7 @@ def table(name: str, standardise: bool = False) -> Split:
     targets = (
         classes.astype(np.int32) if len(values) == 2 else data.labels[:, None].astype(np.float32)
     )
-    return _split(features, targets)
+    return split(features, targets)
 
 
 @functools.cache
@@ -85,7 +86,7 @@ def mnist(shifts: tuple[int, ...] = (-2, 0, 2)) -> Split:
         copies = [_pooled(np.roll(images[..., None], pair, (1, 2)), 2) for pair in pairs]
         return _shuffled(np.concatenate(copies), np.tile(labels, len(copies)))
 
-    return Split(*itertools.starmap(moved, _split(*datasets.mnist())))
+    return Split(*itertools.starmap(moved, split(*datasets.mnist())))
 
 
 def mnist_pixels() -> Split:
@@ -99,7 +100,7 @@ def cifar(side: int) -> Split:
     """CIFAR-10's first 20,000 training images, shrunk to ``side`` and roughly standardised."""
     data = datasets.cifar10()
     images, labels = data.train_images[:20_000], data.train_labels[:20_000]
-    return _split(4 * _pooled(images, 32 // side) - 2, labels)
+    return split(4 * _pooled(images, 32 // side) - 2, labels)
 
 
 @functools.cache
@@ -107,7 +108,7 @@ def movielens() -> Split:
     """Pairs of a user and a film, and the rating less the mean of all."""
     ratings = datasets.movielens().tocoo()
     pairs = np.stack([ratings.row, ratings.col], axis=1).astype(np.int32)
-    return _split(pairs, (ratings.data - ratings.data.mean()).astype(np.float32)[:, None])
+    return split(pairs, (ratings.data - ratings.data.mean()).astype(np.float32)[:, None])
 
 
 @functools.cache
@@ -121,3 +122,12 @@ def text(context: int, last_only: bool = False, part: tuple[float, float] = (0, 
     start, stop = (round(share * len(codes)) for share in part)
     windows = np.lib.stride_tricks.sliding_window_view(codes[start:stop], context + 1)
     return _cut(windows[:, :-1], windows[:, -1] if last_only else windows[:, 1:])
+
+
+@functools.cache
+def photograph() -> Split:
+    """The positions of a photograph's pixels and their brightness, all between −1 and 1."""
+    image = _pooled(sklearn.datasets.load_sample_image("china.jpg")[None, :384, :384], 3)[0]
+    axis = np.linspace(-1, 1, len(image), dtype=np.float32)
+    positions = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
+    return split(positions, 2 * image.mean(axis=-1).reshape(-1, 1) - 1)

@@ -122,3 +122,19 @@ class Recommender(nn.Module):
         if self.hidden is None:
             return jnp.sum(user * film, axis=1, keepdims=True)
         return MLP((self.hidden, 1))(jnp.concatenate([user, film, user * film], axis=1))
+
+
+class Siren(nn.Module):
+    """Sines at a frequency of 30, with the small first weights of Sitzmann and others (2020)."""
+
+    widths: tuple[int, ...]
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        def dense(width: int, scale: float) -> nn.Dense:
+            uniform = nn.initializers.variance_scaling(scale, "fan_in", "uniform")
+            return nn.Dense(width, kernel_init=uniform)
+
+        for i, width in enumerate(self.widths):
+            x = jnp.sin(30 * dense(width, 2 / 30**2 if i else 1 / 6)(x))
+        return dense(1, 2 / 30**2)(x)

@@ -81,7 +81,7 @@ def unlearned(setting: Setting) -> optax.GradientTransformation:
 
         def rescaled(step: jax.Array, learned: jax.Array, start: jax.Array) -> jax.Array:
             size = jnp.maximum(jnp.sqrt(jnp.mean(start**2)), 0.1)
-            ceiling = 2.5 * size / jnp.sqrt(state.count + 100)
+            ceiling = 2.5 * size / jnp.sqrt(state.count + 250)
             return step / learned * jnp.where(setting.rate > 0, setting.rate, ceiling)
 
         return jax.tree.map(rescaled, steps, state.step_sizes, state.init_params), state

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from experiments import datasets
 from experiments.benchmarks.minibatch import cartpole, data, peers
 from experiments.benchmarks.minibatch.models import MLP
 from experiments.benchmarks.minibatch.results import Row
@@ -139,6 +140,43 @@ def rare_rows(optimizer: Optimizer, key: jax.Array) -> jax.Array:
     return jnp.mean(errors(params, keys[4], 8192) ** 2)
 
 
+def ratings(optimizer: Optimizer, key: jax.Array) -> jax.Array:
+    """The training error of MovieLens' penalised factors, while a global mean travels from 0."""
+    table, keys = datasets.movielens().tocoo(), jax.random.split(key, 3)
+    examples = jnp.asarray(table.row), jnp.asarray(table.col), jnp.asarray(table.data, "float32")
+
+    def terms(params: Any, users: jax.Array, films: jax.Array, stars: jax.Array) -> Any:
+        u, v = params["users"][users], params["films"][films]
+        biases = params["mean"] + params["user_bias"][users] + params["film_bias"][films]
+        return (jnp.sum(u * v, axis=1) + biases - stars) ** 2, jnp.sum(u**2 + v**2, axis=1)
+
+    def loss(params: optax.Params, key: jax.Array, t: jax.Array) -> jax.Array:
+        rows = jax.random.randint(key, (256,), 0, table.nnz)
+        errors, sizes = terms(params, *(column[rows] for column in examples))
+        return jnp.mean(errors + 0.1 * sizes)
+
+    start = {
+        "users": 0.1 * jax.random.normal(keys[0], (data.USERS, 16)),
+        "films": 0.1 * jax.random.normal(keys[1], (data.FILMS, 16)),
+        "user_bias": jnp.zeros(data.USERS),
+        "film_bias": jnp.zeros(data.FILMS),
+        "mean": jnp.zeros(()),
+    }
+    return jnp.sqrt(jnp.mean(terms(_train(optimizer, loss, start, keys[2], 4000), *examples)[0]))
+
+
+def far_mean(optimizer: Optimizer, key: jax.Array) -> jax.Array:
+    """The relative error of a variational mean that must reach 50,000, beside a learned noise."""
+
+    def loss(params: Any, key: jax.Array, t: jax.Array) -> jax.Array:
+        (mean, log_spread, log_noise), draws = params, jax.random.normal(key, (33,))
+        errors = 50_000 + 5000 * draws[1:] - (mean + jnp.exp(log_spread) * draws[0])
+        return jnp.mean((errors / jnp.exp(log_noise)) ** 2) / 2 + log_noise - log_spread / 1000
+
+    start = [jnp.zeros(())] * 3
+    return jnp.abs(jax.tree.leaves(_train(optimizer, loss, start, key, 4000))[0] / 50_000 - 1)
+
+
 def _regression(steps: int, limit: float, **options: Any) -> Stress:
     return Stress(functools.partial(regression, steps=steps, **options), steps, "error", limit)
 
@@ -153,6 +191,9 @@ TASKS = {
     "shifting-stream": _regression(10_000, 0.5, period=1000),
     "rare-rows": Stress(rare_rows, 2000, "error", 0.5),
     "wild-label": _regression(10_000, 0.5, wild=1e9),
+    # The biases alone reach 0.91.
+    "ratings": Stress(ratings, 4000, "error", 0.85),
+    "mean-to-50000": Stress(far_mean, 4000, "error", 0.1),
 }
 QUICK = {"targets-plus-3": _regression(600, 1, shift=3)}
 

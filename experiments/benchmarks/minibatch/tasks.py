@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import flax.linen as nn
 
-from experiments.benchmarks.minibatch import data
+from experiments.benchmarks.minibatch import data, pretrained
 from experiments.benchmarks.minibatch.models import (
     MLP,
     CharacterMLP,
@@ -14,6 +14,7 @@ from experiments.benchmarks.minibatch.models import (
     Linear,
     Recommender,
     Recurrent,
+    Siren,
     Transformer,
 )
 
@@ -78,5 +79,11 @@ HELD_OUT = {
         300,
         pretraining=Task(MLP((64, 32, 10)), data.mnist, 128, 4000),
     ),
+}
+# Runs whose weights must stay small, or near where they are. They too guided the constants.
+DELICATE = {
+    "siren": Task(Siren((64, 64, 64)), data.photograph, 256, 2000),
+    "minilm": Task(pretrained.Top(), pretrained.passages, 8, 200, 600),
+    "minilm-lora": Task(pretrained.Top(8), pretrained.passages, 8, 200, 600),
 }
 QUICK = {"digits": Task(MLP((8, 10)), data.digits, 32, 300)}
