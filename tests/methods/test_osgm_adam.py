@@ -62,22 +62,26 @@ def transcription(x, y, rows, factors, decay, nesterov):
     eta, squares = np.full(2, 1e-4), np.zeros(2)
     for t, (chosen, phi) in enumerate(zip(rows, factors, strict=True), start=1):
         g = design[chosen].T @ (design[chosen] @ w - y[chosen]) / len(chosen)
-        v, tau = 0.99 * v + 0.01 * g**2, phi**2 * t
-        root = np.sqrt(v / (1 - 0.99**t)) + 1e-8
-        u = g / root + decay * leaf * w
-        c = 1 / (1 + 9 * max(1, tau / 100)) if nesterov else 0.1
-        m = m + np.maximum(np.clip(m**2, c, 0.1), 1 / t) * (u - m)
+        tau, kept = phi**2 * t, np.ones(2)
         if t * (5**0.5 - 1) / 2 % 1 < 0.2:
-            r = np.maximum(0, np.bincount(leaf, root * m * w))
-            h = (np.bincount(leaf, root * u * w) - r) / (np.bincount(leaf, abs(root * u * w)) + r)
+            root = np.sqrt(v / (1 - 0.99 ** (t - 1))) + 1e-8
+            pulled, total = g + root * decay * leaf * w, functools.partial(np.bincount, leaf)
+            r = np.maximum(0, total(root * m * w))
+            h = (total(pulled * w) - r) / (total(abs(pulled * w)) + r)
             squares = 0.9 * squares + 0.1 * h**2
             rms = np.sqrt(squares / (1 - 0.9 ** (t / 5)))
-            eta = eta * np.exp(2 * (0.3 - h / rms) / np.sqrt(t))
-            z = np.sqrt(np.bincount(leaf, w**2) / [1, 6])
-            eta = np.clip(
-                eta, z / t, np.maximum(0.25 / (tau + 100) ** 0.5, z / 2 / (tau + 1) ** 0.5)
-            )
-        w = w - phi * eta[leaf] * (np.sqrt(c) * u + (1 - np.sqrt(c)) * m if nesterov else m)
+            walk, z = 0.25 / (tau + 250) ** 0.5, np.sqrt(total(w**2) / [1, 6])
+            target = np.clip(0.3 + np.log(walk / 2 / eta) / 2, 0, 0.9)
+            eta = eta * np.exp(2 * (target - h / rms) / np.sqrt(t))
+            eta = np.clip(eta, z / t, np.maximum(walk, z / 2 / (tau + 1) ** 0.5))
+            slope = np.maximum(total(pulled * w), total(root * m * w))
+            steady = slope < -0.7 * total(abs(pulled * w))
+            kept = np.where(steady, np.clip(total((g / root) ** 2) / [1, 6], 0.5, 1), 1)
+        v = kept[leaf] * 0.99 * v + 0.01 * g**2
+        u = g / (np.sqrt(v / (1 - 0.99**t)) + 1e-8) + decay * leaf * w
+        c = 1 / (1 + 9 * max(1, tau / 50)) if nesterov else 0.1
+        m = m + np.maximum(np.clip(m**2, c, 0.1), 1 / t) * (u - m)
+        w = w - phi * eta[leaf] * (m + nesterov * np.sqrt(c * (2 - c)) * (u - m))
         yield np.r_[w, phi * eta]
 
 
@@ -168,6 +172,34 @@ def test_noise_alone_does_not_keep_raising_a_rate():
     _, states = descend(adgd_jax.osgm_adam(), lambda _, t: noise(t, (50,)), jnp.zeros(50), 10_000)
     assert states.step_sizes[-1] < states.step_sizes.max() / 3
     assert states.step_sizes.max() <= 0.025
+
+
+def test_a_leaf_that_sees_only_noise_keeps_near_the_rate_of_its_size_and_width():
+    start = {
+        "small": jnp.full((8, 8), 0.005),
+        "usual": jnp.full((8, 8), 0.1),
+        "wide": jnp.full((2, 120, 240), 0.1),
+    }
+
+    def gradient(params, t):
+        return jax.tree.map(lambda x: noise(t, x.shape), params)
+
+    _, states = descend(adgd_jax.osgm_adam(), gradient, start, 200)
+    for name, size in {"small": 0.005, "usual": 0.1, "wide": 0.1 * 48 / 240}.items():
+        assert 1 / 3 < states.step_sizes[name][-1] / (1.25 * size / 450**0.5) < 4
+
+
+def test_a_mean_goes_on_travelling_while_a_learned_noise_shrinks_its_gradient():
+    def run(seed, goal):
+        def loss(params, t):
+            errors = goal * (1 + noise(4000 * seed + t, (16,)) / 10) - params["mean"]
+            return jnp.mean((errors / jnp.exp(params["log_noise"])) ** 2) / 2 + params["log_noise"]
+
+        start = {"mean": jnp.zeros(()), "log_noise": jnp.zeros(())}
+        return descend(adgd_jax.osgm_adam(), jax.grad(loss), start, 4000)[0]["mean"][-1]
+
+    goals = jnp.geomspace(1, 1e5, 200)
+    np.testing.assert_allclose(jax.vmap(run)(jnp.arange(200), goals), goals, rtol=0.05)
 
 
 def test_a_leaf_that_has_gone_far_comes_back():

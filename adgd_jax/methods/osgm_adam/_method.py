@@ -26,7 +26,7 @@ from adgd_jax.methods.osgm_adam._state import (
 # Added under √v, whose derivative is otherwise infinite where the gradient has always been zero.
 _TINY = 1e-36
 # After this many steps, the momentum's memory grows in proportion to the run.
-_MEMORY_STEPS = 100
+_MEMORY_STEPS = 50
 
 _State = OSGMAdamState | AveragedOSGMAdamState
 
@@ -53,9 +53,9 @@ def osgm_adam(
     ``learning_rate``, τ = φ²t and v Adam's second moment, each leaf x moves by::
 
         u = g/√v + weight_decay·x
-        1/c = 1 + max{1, τ/100} b1/(1 − b1)
+        1/c = 1 + max{1, τ/50} b1/(1 − b1)
         m ← m + clip(m², c, 1 − b1) (u − m)
-        x ← x − φη (√c u + (1 − √c) m)
+        x ← x − φη (m + √(c(2 − c)) (u − m))
 
     The momentum's memory 1/c grows with the run, which averages the noise away as a decay would.
     Noise alone leaves m² near c/2. An entry above c has a clear direction, as when the data
@@ -63,13 +63,17 @@ def osgm_adam(
     ratio has a fractional part below ⅕, each leaf learns its rate η, with z = x − x_0::
 
         h = (⟨g, z⟩ − r)/(⟨|g|, |z|⟩ + r),    r = max{0, ⟨√v m, z⟩}
-        η ← η exp(2 (0.3 − h/rms(h))/√t)
-        η ← clip(η, rms(z)/t, max{2.5 max{rms(x_0), 0.1}/√(τ + 100), rms(z)/(2√(τ + 1))})
+        ρ = 1.25 min{rms(x_0), 0.1} min{1, 48/width}/√(τ + 250)
+        η ← η exp(2 (clip(0.3 + ½ log(ρ/η), 0, 0.9) − h/rms(h))/√t)
+        η ← clip(η, rms(z)/t, max{2.5 max{rms(x_0), 0.1}/√(τ + 250), rms(z)/(2√(τ + 1))})
 
     ⟨g, z⟩ is the derivative of the loss in the length of all the leaf's steps so far, and r the
     part of it that lasts while a leaf is on its way back. g here includes the decay's pull,
-    weight_decay·√v·x. **A leaf's steps depend only on its own values and gradients**, so one that
-    must travel far raises no other's rate.
+    weight_decay·√v·x. Where h says little, η returns to the prior ρ, in which the width is a
+    matrix's shorter side, and a leaf of zeros has the size 0.1. If a leaf travels steadily, with
+    ⟨g, z⟩ and ⟨√v m, z⟩ both below −0.7⟨|g|, |z|⟩, its v is then multiplied by the mean of g²/v,
+    clipped to [½, 1]: so v follows a gradient that shrinks. **A leaf's steps depend only on its own
+    values and gradients**, so one that must travel far raises no other's rate.
 
     A step costs one gradient, and the state is three copies of the parameters. An entry of the
     gradient whose square is not finite counts as zero. For a loss without noise, use `minimize`.
@@ -182,49 +186,46 @@ def osgm_adam(
         # Weights may have been loaded since `init`.
         start = jax.tree.map(partial(_set_at_first, state.count), state.init_params, params)
         is_ours = state.learner.distance == 0
-        gs = jax.tree.leaves(grads)
         # τ is the clock of the method's own decay. A schedule takes that decay's place.
         age = jnp.minimum(factor.max(), 1) ** 2 * t
         growth = jnp.maximum(1, age / _MEMORY_STEPS) if nesterov else 1
         share = 1 / (1 + growth * b1 / (1 - b1))
         shares = [jnp.maximum(share, _tree.epsilon(m)) for m in jax.tree.leaves(state.mu)]
 
-        def moments(
-            g: jax.Array, m: jax.Array, v: jax.Array, decay: jax.Array | None, c: jax.Array
-        ) -> tuple[jax.Array, jax.Array]:
-            square = _square(g)
-            v = b2 * v + (1 - b2) * jnp.where(square < _huge(g) ** 2, square, 0)
-            m = jnp.where(is_ours, m, 0)
-            c = jnp.maximum(c, jnp.minimum(_square(m), 1 - b1))
-            # Until its memory is full, m is the plain mean.
-            return m + jnp.maximum(c, 1 / t) * (direction(g, v, decay, t) - m), v
+        def leaves(*trees: chex.ArrayTree) -> Iterator[tuple[Any, ...]]:
+            """Each leaf's gradient and weight decay, and its part of each of ``trees``."""
+            gs, *rest = map(jax.tree.leaves, _tree.widen((grads, *trees)))
+            return zip(gs, decay_terms(params, state.count), *rest, strict=True)
 
-        old = _tree.widen((gs, jax.tree.leaves(state.mu), jax.tree.leaves(state.nu)))
-        new = zip(*map(moments, *old, decay_terms(params, state.count), shares), strict=True)
-        mu, nu = map(_filled, (state.mu, state.nu), new)
-
-        def leaves() -> Iterator[tuple[Any, ...]]:
-            trees = _tree.widen((params, start, grads, mu, nu))
-            return zip(*map(jax.tree.leaves, trees), decay_terms(params, state.count), strict=True)
-
-        def learn() -> tuple[jax.Array, jax.Array]:
+        def learn() -> tuple[jax.Array, jax.Array, jax.Array]:
             signals = []
-            for x, x0, g, m, v, decay in leaves():
-                pull = 0 if decay is None else root(v, t) * decay
-                signals.append(_rates.measure(x, x0, _zero_if_huge(g), pull, root(v, t) * m))
+            for g, decay, x, x0, m, v in leaves(params, start, state.mu, state.nu):
+                decay, m = 0 if decay is None else decay, jnp.where(is_ours, m, 0)
+                signals.append(_rates.measure(x, x0, _zero_if_huge(g), decay, m, root(v, t - 1)))
             stacked = jax.tree.map(lambda *rows: jnp.stack(rows).astype(dtype), *signals)
-            return _rates.learn(rates, mean_squares, stacked, t, age)
+            return *_rates.learn(rates, mean_squares, stacked, t, age), stacked.kept
 
         rates = jnp.stack(jax.tree.leaves(state.step_sizes))
         mean_squares = jnp.where(is_ours, state.learner.mean_squares, 0)
-        due = _rates.is_due(count)
-        rates, mean_squares = jax.lax.cond(due, learn, lambda: (rates, mean_squares))
+        rates, mean_squares, kept = jax.lax.cond(
+            _rates.is_due(count), learn, lambda: (rates, mean_squares, jnp.ones_like(rates))
+        )
         rates = jnp.asarray(capped(rates), dtype)
+
+        new = []
+        for (g, decay, m, v), c, k in zip(leaves(state.mu, state.nu), shares, kept, strict=True):
+            square = _square(g)
+            v = k * b2 * v + (1 - b2) * jnp.where(square < _huge(g) ** 2, square, 0)
+            m = jnp.where(is_ours, m, 0)
+            c = jnp.maximum(c, jnp.minimum(_square(m), 1 - b1))
+            # Until its memory is full, m is the plain mean.
+            new.append((m + jnp.maximum(c, 1 / t) * (direction(g, v, decay, t) - m), v))
+        mu, nu = map(_filled, (state.mu, state.nu), zip(*new, strict=True))
 
         # Behind the barrier XLA computes u again, which is quicker than storing it.
         again, moves = jax.lax.optimization_barrier(t), []
-        for (_, _, g, m, v, decay), c, rate in zip(leaves(), shares, rates, strict=True):
-            ahead = jnp.sqrt(c) * (direction(g, v, decay, again) - m) if nesterov else 0
+        for (g, decay, m, v), c, rate in zip(leaves(mu, nu), shares, rates, strict=True):
+            ahead = jnp.sqrt(c * (2 - c)) * (direction(g, v, decay, again) - m) if nesterov else 0
             moves.append(-factor * rate * (m + ahead))
         steps = _filled(params, moves)
         learner = Learner(factor.max(), jnp.zeros((), dtype), mean_squares)
