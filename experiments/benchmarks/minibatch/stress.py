@@ -185,7 +185,7 @@ TASKS = {
     "scalar-to-10": Stress(functools.partial(far_scalar, goal=10), 1000, "accuracy", 0.85, -1),
     "scalar-to-100": Stress(functools.partial(far_scalar, goal=100), 1000, "accuracy", 0.85, -1),
     "targets-plus-100": _regression(4000, 1, shift=100),
-    # Here Adam at its best does no more than find the mean.
+    # Here even Adam at its best leaves almost half of the variance.
     "targets-plus-2000": _regression(4000, 10, shift=2000),
     "cartpole": Stress(cartpole.episode_length, cartpole.STEPS, "episode length", 100, -1),
     "shifting-stream": _regression(10_000, 0.5, period=1000),
