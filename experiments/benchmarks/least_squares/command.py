@@ -75,12 +75,12 @@ def intervals(options: argparse.Namespace, report: Report) -> None:
     if options.quick:
         return
     cases = "plain", "masked", "constrained", *coverage.ROBUST
-    shares = {case: coverage.standard(case, 2000) for case in cases}
+    shares = {case: coverage.standard(case, 500).mean(axis=0) for case in cases}
     rows = [{"fit": case, "least": x.min(), "most": x.max()} for case, x in shares.items()]
     report.table("standard", "Coverage of 95% intervals", "noise from 1e-3 to 1e3", rows, ".1%")
     rows = list(coverage.profiled(2000))
     report.table("profiled", "Coverage in small samples", "2,000 of each", rows, ".1%")
-    rows = [coverage.area_bias(10_000)]
+    rows = [coverage.area_bias(2000, bins) for bins in (100, 400)]
     report.table("area", "Bias of a peak's area", "2 counts a bin", rows, ".2%")
 
 

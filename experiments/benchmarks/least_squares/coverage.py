@@ -1,4 +1,4 @@
-"""How often intervals hold the truth, on seeded data. Each case is one vmapped program."""
+"""How often intervals hold the truth, on seeded data."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -93,18 +93,14 @@ def profiled(count: int) -> Iterator[dict[str, Any]]:
             }
 
 
-def area_bias(count: int) -> dict[str, Any]:
-    """The relative bias of a peak's area at 2 counts a bin, by each loss."""
-    x, truth = np.linspace(-5, 5, 100), np.array([10.0, 0.0, 1.0, 1.0])
+def area_bias(count: int, bins: int) -> dict[str, Any]:
+    """The relative bias of a peak's area at 2 counts a bin."""
+    x, truth = np.linspace(-5, 5, bins), np.array([10.0, 0.0, 1.0, 1.0])
 
     def peak(x: Any, area: Any, centre: Any, width: Any, floor: Any) -> Any:
         return area * jax.scipy.stats.norm.pdf(x, centre, width) + floor
 
-    def areas(y: jax.Array) -> jax.Array:
-        poisson = adgd_jax.curve_fit(peak, x, y, truth, loss="poisson")
-        weighted = adgd_jax.curve_fit(peak, x, y, truth, jnp.sqrt(jnp.maximum(y, 1)))
-        return jnp.stack([poisson.params[0], weighted.params[0]])
-
-    ys = np.random.default_rng(0).poisson(peak(x, *truth), (count, len(x))).astype(float)
-    biases = np.mean(jax.jit(jax.vmap(areas))(ys), axis=0) / truth[0] - 1
-    return dict(zip(('loss="poisson"', "sigma=√y"), biases.tolist(), strict=True))
+    ys = np.random.default_rng(0).poisson(peak(x, *truth), (count, len(x)))
+    fit = jax.jit(jax.vmap(lambda y: adgd_jax.curve_fit(peak, x, y, truth, loss="poisson")))
+    errors = np.asarray(fit(ys).params)[:, 0] / truth[0] - 1
+    return {"bins": bins, "bias": errors.mean(), "its standard error": errors.std() / count**0.5}
