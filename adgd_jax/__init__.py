@@ -24,6 +24,7 @@ from adgd_jax.methods.armijo import armijo, armijo_accel
 from adgd_jax.methods.barzilai_borwein import barzilai_borwein
 from adgd_jax.methods.chain import chain
 from adgd_jax.methods.nesterov import nesterov, nesterov_linesearch
+from adgd_jax.methods.newton import newton
 from adgd_jax.methods.osgm import Trial, learned_preconditioner, osgm
 from adgd_jax.methods.osgm_adam import averaged_params, learned_rates, osgm_adam
 from adgd_jax.methods.osgm_lbfgs import osgm_lbfgs
@@ -38,7 +39,7 @@ from adgd_jax.solver.sweep import SweepResult, sweep
 
 _former_modules.register()
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Cause",
@@ -72,6 +73,7 @@ __all__ = [
     "multistart",
     "nesterov",
     "nesterov_linesearch",
+    "newton",
     "osgm",
     "osgm_adam",
     "osgm_lbfgs",

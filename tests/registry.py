@@ -27,6 +27,7 @@ EVALUATING = {
     "armijo": adgd_jax.armijo,
     "armijo_accel": adgd_jax.armijo_accel,
     "nesterov_linesearch": adgd_jax.nesterov_linesearch,
+    "newton": adgd_jax.newton,
     "osgm": adgd_jax.osgm,
     "osgm_lbfgs": adgd_jax.osgm_lbfgs,
     "osgm_momentum": partial(adgd_jax.osgm, momentum=True),
@@ -37,6 +38,7 @@ EVALUATING = {
 METHODS = GRADIENT_ONLY | EVALUATING | {"adsgd": adgd_jax.adsgd}
 # Gradient-only methods that do not read one step size off the curvature.
 NO_CURVATURE = ["nesterov", "osgm_adam"]
+NO_HYPERPARAMETERS = ["newton"]
 # Each case takes a compilation, so `make test` runs these and `make test-slow` the others.
 QUICK = ["adgd", "osgm_adam", "osgm_lbfgs"]
 

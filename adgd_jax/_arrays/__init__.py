@@ -1,6 +1,6 @@
 """One vocabulary of vector operations, in JAX and in NumPy.
 
-The default method and the stop are written once, against a namespace ``xp``. On NumPy's they solve
+The default method and the loop are written once, against a namespace ``xp``. On NumPy's they solve
 a small problem without compiling anything. On JAX's they can be jitted, vmapped and sharded.
 
 A *vector* is a flat NumPy array, a JAX array of any shape, or a `Vector` of JAX arrays. *Rows* are

@@ -19,6 +19,8 @@ T = TypeVar("T")
 # XLA copies the formula of a condition into the kernel of each leaf that it chooses. Beyond this
 # many, it pays to compute the condition apart.
 _FEW_CHOICES = 2
+# The most rows of a matrix for which a call to BLAS costs more than its arithmetic.
+_SMALL_MATRIX = 8
 
 # Entry by entry.
 where, maximum, minimum, clip = map(entrywise, (jnp.where, jnp.maximum, jnp.minimum, jnp.clip))
@@ -91,6 +93,20 @@ def from_real_flags(flags: Any, like: Any) -> Any:
     return jax.tree.map(lambda x, f: f[0] | f[1] if jnp.iscomplexobj(x) else f, like, flags)
 
 
+def ravel(tree: Any) -> jax.Array:
+    """The leaves as one real array, in at least float32. A complex one gives its parts in turn."""
+    parts = jax.tree.leaves(_sharding.gather(_tree.to_real(tree)))
+    return jnp.concatenate([jnp.ravel(x) for x in parts] or [jnp.zeros(0, "float32")])
+
+
+def unravel(array: jax.Array, like: T) -> T:
+    """The inverse of `ravel`."""
+    leaves, structure = jax.tree.flatten(_tree.to_real(like))
+    pieces = jax.lax.split(array, [x.size for x in leaves]) if len(leaves) > 1 else [array]
+    parts = [piece.reshape(x.shape) for piece, x in zip(pieces, leaves, strict=False)]
+    return _sharding.scatter(_tree.from_real(jax.tree.unflatten(structure, parts), like), like)
+
+
 def tinies(vector: Any) -> Any:
     """The least normal number that each leaf can hold."""
     return jax.tree.map(lambda x: float(jnp.finfo(x.dtype).tiny), vector)
@@ -105,6 +121,13 @@ def times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     """A small product, as a sum, which XLA fuses with its neighbours."""
     # The projection of a tree without leaves is a scalar zero.
     return jnp.sum(matrix * jnp.atleast_2d(vector), axis=1)
+
+
+def product(left: jax.Array, right: jax.Array) -> jax.Array:
+    """`matmul`; for small matrices as a sum, which XLA fuses and ``vmap`` keeps vectorised."""
+    if len(right) > _SMALL_MATRIX:
+        return matmul(left, right)
+    return jnp.sum(left[:, :, None] * right[None], axis=1)
 
 
 def outer(weights: jax.Array, vector: Any) -> Any:

@@ -21,18 +21,26 @@ _STRONG = {bool: np.bool_, int: np.int32, float: np.float32}
 
 sqrt, exp, log, sign, squared = np.sqrt, np.exp, np.log, np.sign, np.square
 dense, matmul, outer, size = np, np.matmul, np.multiply.outer, len
-dot = project = times = combine = np.ndarray.dot
+dot = project = times = combine = product = np.ndarray.dot
 
 
 def _unchanged(value: T, _: Any = None) -> T:
     return value
 
 
-widen = to_real = from_real_flags = like = fused = barrier = batched_with = _unchanged
+widen = to_real = ravel = from_real_flags = fused = barrier = batched_with = _unchanged
+
+
+def like(value: Any, other: Any) -> Any:
+    """A loop in NumPy does not need its dtypes kept, so a tuple stays as it is."""
+    return value if isinstance(other, tuple) else np.asarray(value, other.dtype)[()]
 
 
 def from_real(x: np.ndarray, other: np.ndarray) -> np.ndarray:
     return x.astype(other.dtype, copy=False)
+
+
+unravel = from_real
 
 
 def _strong(value: Any, other: Any) -> Any:
@@ -115,7 +123,7 @@ def largest(x: np.ndarray, at_least: float = 0) -> Any:
 
 
 def every(flags: np.ndarray) -> np.bool_:
-    return np.True_ if np.count_nonzero(flags) == len(flags) else np.False_
+    return np.True_ if np.count_nonzero(flags) == flags.size else np.False_
 
 
 def some(flags: np.ndarray) -> np.bool_:

@@ -89,10 +89,6 @@ class InexactLevenbergMarquardt:
     def step_size(self, state: State) -> Scalar:
         return state.damping * math.nan
 
-    def precondition(self, state: State, vector: Vec) -> Vec:
-        xp = namespace(state.scale)
-        return flat.unravel(xp.divide(flat.ravel(vector), state.scale**2), vector)
-
     def export(self, state: State, here: Iterate) -> None:
         return None
 

@@ -7,7 +7,6 @@ of second order, but it needs no second derivative.
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,8 +15,8 @@ import jax
 
 from adgd_jax import _tree
 from adgd_jax._arrays import Scalar, Vec, namespace
-from adgd_jax.fitting import flat, trust_region, verdict
-from adgd_jax.fitting.trust_region import Box, Model
+from adgd_jax.fitting import flat, trust_region
+from adgd_jax.fitting.trust_region import Model
 from adgd_jax.prox._separable import Terms
 from adgd_jax.solver.loop.iterate import Iterate
 
@@ -30,29 +29,6 @@ _POOR, _GOOD = 0.25, 0.75
 _GROWTH, _SHRINKAGE = 2, 0.25
 # A correction beyond this share of its step is not one of second order.
 _LONGEST_CORRECTION = 0.5
-# Below the cost's rounding, the method has this many steps to come ten times nearer. If it is
-# slower, the residuals' curvature matters, and the stop's Newton steps do better.
-_PATIENCE, _PROGRESS = 3, 0.1
-
-
-class Ending(NamedTuple):
-    """The state of the method's own verdict: see `verdict`.
-
-    Attributes:
-        passed: Whether the iterate is a minimum.
-        distance: The last `verdict.Reading.distance`.
-        record: That at the last progress.
-        idle: The steps since then.
-        share: Of the perturbation, what to try: less after a failure, and 0 once it is made.
-        perturbs: Whether it is part of the step under way.
-    """
-
-    passed: Scalar
-    distance: Scalar
-    record: Scalar
-    idle: Scalar
-    share: Scalar
-    perturbs: Scalar
 
 
 class State(NamedTuple):
@@ -63,22 +39,20 @@ class State(NamedTuple):
         radius: The longest scaled step; 0 until it is chosen.
         step: The last step that was tried.
         predicted: The decrease that the model at the iterate predicted for it.
+        was_full: Whether it lay within the radius.
         corrects: Whether the step under way, or else the next one, is a correction.
         failed: The model at the rejected trial.
         rise: How much higher the value was there.
-        rows: W with WᵀW = (JᵀJ)⁺.
-        ending: How near the end is.
     """
 
     scale: Vec
     radius: Scalar
     step: Vec
     predicted: Scalar
+    was_full: Scalar
     corrects: Scalar
     failed: Model
     rise: Scalar
-    rows: Vec
-    ending: Ending
 
 
 @jax.tree_util.register_dataclass
@@ -92,9 +66,8 @@ class LevenbergMarquardt:
         xp = namespace(x)
         zeros = xp.zeros_like(flat.ravel(x))
         rows, zero = xp.zero_rows(zeros, min(self.count, len(zeros))), xp.asarray(0, zeros.dtype)
-        no, far = xp.asarray(False), zero + math.inf
-        ending = Ending(no, far, far, xp.asarray(0, "int32"), zero + 1, no)
-        return State(zeros, zero, zeros, zero, no, Model(rows, rows[:, 0]), zero, rows, ending)
+        no = xp.asarray(False)
+        return State(zeros, zero, zeros, zero, no, no, Model(rows, rows[:, 0]), zero)
 
     def ask(self, state: State, here: Iterate, terms: Terms | None) -> tuple[State, Vec]:
         xp, box = namespace(state.scale), trust_region.box_around(here.params, here.grad, terms)
@@ -103,8 +76,8 @@ class LevenbergMarquardt:
         def propose(carry: tuple[Scalar, State]) -> tuple[Scalar, State]:
             state = carry[1]
             model = xp.select(state.corrects, state.failed.after(-state.step), here.extra.model)
-            step, rows = trust_region.step(model, state.scale, state.radius, box)
-            plain = state._replace(step=step, predicted=here.extra.model.decrease(step), rows=rows)
+            step = trust_region.step(model, state.scale, state.radius, box)
+            plain = state._replace(step=step, predicted=here.extra.model.decrease(step))
             correction = step - state.step
             gain = state.failed.decrease(correction) - state.rise
             is_short = xp.norm(state.scale * correction) <= _LONGEST_CORRECTION * state.radius
@@ -113,11 +86,7 @@ class LevenbergMarquardt:
             return state.corrects & ~promises, xp.select(state.corrects, corrected, plain)
 
         _, state = xp.while_loop(lambda carry: carry[0], propose, (xp.asarray(True), state))
-        state = xp.when(
-            ~state.corrects,
-            functools.partial(_near_the_end, here, box, self._value_noise(here)),
-            state,
-        )
+        state = state._replace(was_full=_GROWTH * xp.norm(state.scale * state.step) < state.radius)
         return state, trust_region.moved(here.params, state.step, box, terms)
 
     def tell(
@@ -141,34 +110,32 @@ class LevenbergMarquardt:
         failed = state._replace(
             radius=length, corrects=corrects, failed=there.extra.model, rise=rise
         )
-        after = xp.select(accept, accepted, xp.select(corrects, failed, _shrunk(state)))
-
-        # A perturbation need not descend, but it must stay near.
-        stays, ending = there.finite & (there.value <= 2 * here.value), state.ending
-        share, far = xp.where(stays, 0, _SHRINKAGE * ending.share), length + math.inf
-        ending = Ending(ending.passed, far, far, ending.idle + ~stays, share, xp.asarray(False))
-        perturbed = state._replace(radius=xp.maximum(state.radius, _GROWTH * length), ending=ending)
-        return xp.select(state.ending.perturbs, (perturbed, stays), (after, accept))
+        return xp.select(accept, accepted, xp.select(corrects, failed, _shrunk(state))), accept
 
     def _value_noise(self, here: Iterate) -> Scalar:
         """The rounding of the sum, and that of the residuals, whose signs are random."""
-        each = namespace(here.extra.norms).norm(verdict.residual_rounding(here)) / self.count**0.5
+        x = flat.ravel(here.params)
+        xp = namespace(x)
+        roundings = here.value_eps * xp.times(abs(here.extra.model.factor), abs(x))
+        each = xp.norm(roundings) / self.count**0.5
         return _tree.rounding(here.value_eps) * here.value + each * here.extra.length
 
-    def verdict(self, state: State) -> tuple[Scalar, Scalar]:
-        return state.ending.passed, state.ending.idle < _PATIENCE
+    def has_slowed(self, state: State, here: Iterate) -> Scalar:
+        """Whether so little is left to gain that the residuals' own curvature may matter."""
+        xp, offset = namespace(state.scale), here.extra.model.offset
+        # On a bound, or with a singular Jacobian, only a full step shows how much there was.
+        left = xp.dot(offset, offset) / 2
+        left = xp.where(state.was_full, xp.minimum(left, state.predicted), left)
+        return left <= here.value_eps**0.5 * here.value + self._value_noise(here)
 
     def moved(self, state: State) -> State:
-        return state._replace(radius=state.radius * 0, corrects=state.corrects & False)
+        zeros = {name: 0 * getattr(state, name) for name in ("scale", "radius")}
+        return state._replace(
+            corrects=state.corrects & False, was_full=state.was_full & False, **zeros
+        )
 
     def step_size(self, state: State) -> Scalar:
         return state.radius * math.nan
-
-    def precondition(self, state: State, vector: Vec) -> Vec:
-        xp = namespace(state.scale)
-        return flat.unravel(
-            xp.times(state.rows.T, xp.times(state.rows, flat.ravel(vector))), vector
-        )
 
     def export(self, state: State, here: Iterate) -> None:
         return None
@@ -180,17 +147,13 @@ class LevenbergMarquardt:
 def _rescaled(state: State, x: Vec, here: Iterate) -> State:
     """The state with the scale at ``here``, and with a radius.
 
-    A scale that remembers keeps a parameter from running off to where it has no effect. It forgets
-    when the steps gain nothing, since it may hide a column in the rounding of the others.
+    A scale that remembers keeps a parameter from running off to where it has no effect.
     """
-    xp, norms = namespace(x), here.extra.norms
-    scale = xp.select(state.ending.idle > 0, norms, xp.maximum(state.scale, norms))
+    xp = namespace(x)
+    scale = xp.maximum(state.scale, here.extra.norms)
     first = _FIRST_RADIUS * xp.norm(scale * x)
     first = xp.where(first > 0, first, here.extra.length)
-    radius = xp.where(state.radius > 0, state.radius, first)
-    # A radius that suited the old scale could be a leap in a much smaller one.
-    forgot = xp.some(_GROWTH * scale < state.scale)
-    return state._replace(scale=scale, radius=xp.where(forgot, xp.minimum(radius, first), radius))
+    return state._replace(scale=scale, radius=xp.where(state.radius > 0, state.radius, first))
 
 
 def _shrunk(state: State) -> State:
@@ -198,18 +161,3 @@ def _shrunk(state: State) -> State:
     length = xp.norm(state.scale * state.step)
     radius = _SHRINKAGE * xp.where(length < state.radius, length, state.radius)
     return state._replace(radius=radius, corrects=xp.asarray(False))
-
-
-def _near_the_end(here: Iterate, box: Box | None, noise: Scalar, state: State) -> State:
-    """The state with its verdict on ``here``, and with the perturbation if that is due."""
-    xp, old = namespace(state.scale), state.ending
-    reading = verdict.read(here, state.rows, box, old.distance)
-    is_generic = (old.share == 0) | reading.is_exact
-    perturbs = reading.is_near & ~is_generic
-    gains = (state.predicted > noise) | (reading.distance < _PROGRESS * old.record)
-    record, idle = xp.select(gains, (reading.distance, old.idle * 0), (old.record, old.idle + 1))
-    ending = Ending(
-        reading.passes & is_generic, reading.distance, record, idle, old.share, perturbs
-    )
-    step = xp.select(perturbs, state.step + old.share * reading.perturbation, state.step)
-    return state._replace(step=step, ending=ending)

@@ -32,7 +32,7 @@ class Linearisation(NamedTuple):
 
 
 def make(linearise: Staged, terms: Terms | None, loss: str, scale: Scalar, x: Vec) -> object:
-    """The ``evaluate`` of a `drivers.Oracle`. For NumPy's ``x``, only ``linearise`` is compiled."""
+    """The ``evaluate`` of a `state.Oracle`. For NumPy's ``x``, only ``linearise`` is compiled."""
     if not isinstance(x, np.ndarray):
         return programs.stage(functools.partial(_evaluate, linearise, terms, loss, scale), x)
     values, zero = linearise.shapes[0], x.dtype.type()

@@ -111,7 +111,9 @@ class Point:
         sizes = xp.maximum(xp.times(abs(free).T, abs(self.x)), xp.asarray(data, values.dtype))
         rounding = xp.epsilon(self.x) * xp.maximum(sizes, self._effect_of_data(values))
         rounding = rounding if self.space.on_host else jax.lax.stop_gradient(rounding)
-        variance = xp.maximum(variance, xp.like(xp.dot(rounding, rounding), variance))
+        variance = xp.maximum(
+            variance, xp.like(xp.dot(rounding, rounding), variance) + xp.tinies(values)
+        )
         spread = spread._replace(
             variance=xp.where(xp.all_finite(values), spread.variance * variance, math.nan)
         )

@@ -64,8 +64,8 @@ def moved(params: Vec, step: Vec, box: Box | None, terms: Terms | None) -> Vec:
     return _separable.clip(terms, flat.unravel(trial, params))
 
 
-def step(model: Model, scale: Vec, radius: Scalar, box: Box | None) -> tuple[Vec, Vec]:
-    """The s with ‖scale · s‖ ≤ radius; and rows W with WᵀW = (JᵀJ)⁺ on the entries left free.
+def step(model: Model, scale: Vec, radius: Scalar, box: Box | None) -> Vec:
+    """The s with ‖scale · s‖ ≤ radius.
 
     Entries that would cross a bound stop on it, and the others are then solved for again.
     """
@@ -74,20 +74,19 @@ def step(model: Model, scale: Vec, radius: Scalar, box: Box | None) -> tuple[Vec
     if box is None:
         return _damped(model, units, radius)
 
-    def solve(carry: tuple[Scalar, Vec, Vec, Vec]) -> tuple[Scalar, Vec, Vec, Vec]:
-        _, free, old, _ = carry
+    def solve(carry: tuple[Scalar, Vec, Vec]) -> tuple[Scalar, Vec, Vec]:
+        _, free, old = carry
         held = xp.where(free, 0, old)
-        new, rows = _damped(model.after(held), units * free, radius)
-        new = held + new
+        new = held + _damped(model.after(held), units * free, radius)
         clipped = xp.clip(new, box.lower, box.upper)
         crossed = free & (clipped != new)
-        return xp.some(crossed), free & ~crossed, clipped, rows
+        return xp.some(crossed), free & ~crossed, clipped
 
-    start = xp.asarray(True), box.free, xp.zeros_like(scale), xp.zeros_like(model.factor)
-    return xp.while_loop(lambda carry: carry[0], solve, start)[2:]
+    start = xp.asarray(True), box.free, xp.zeros_like(scale)
+    return xp.while_loop(lambda carry: carry[0], solve, start)[2]
 
 
-def _damped(model: Model, units: Vec, radius: Scalar) -> tuple[Vec, Vec]:
+def _damped(model: Model, units: Vec, radius: Scalar) -> Vec:
     """Moré's iteration for the damping, on the singular values of the scaled Jacobian."""
     xp = namespace(units)
     matrix = model.factor * units[None]
@@ -105,5 +104,4 @@ def _damped(model: Model, units: Vec, radius: Scalar) -> tuple[Vec, Vec]:
 
     start = target / values, xp.norm(target / values), radius * 0, xp.asarray(0, "int32")
     weights = xp.while_loop(lambda c: (c[1] > _SLACK) & (c[3] < _MOST_ITERATIONS), shrink, start)[0]
-    right = right * units[None]
-    return -radius * xp.times(right.T, weights), (kept / values)[:, None] * right
+    return -radius * units * xp.times(right.T, weights)

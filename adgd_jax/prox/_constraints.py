@@ -118,8 +118,13 @@ def _simplex_stationarity(params: ArrayTree, grad: ArrayTree, total: Numeric) ->
     over the free entries. Starting with all of them free, it falls to that value in a few rounds.
     """
 
+    # The projection leaves a rounding of the largest entry where it means zero.
+    least = _tree.epsilon(params) * _tree.largest(params)
+
     def free(multiplier: jax.Array) -> ArrayTree:
-        return jax.tree.map(lambda x, g: ((x > 0) | (g < multiplier)).astype(g.dtype), params, grad)
+        return jax.tree.map(
+            lambda x, g: ((x > least) | (g < multiplier)).astype(g.dtype), params, grad
+        )
 
     def mean(multiplier: jax.Array) -> jax.Array:
         return _tree.vdot(free(multiplier), grad) / optax.tree.sum(free(multiplier))

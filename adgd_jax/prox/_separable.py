@@ -55,6 +55,15 @@ def is_separable(operator: Operator, params: ArrayTree | None = None) -> bool:
     return real and operator._rules.prox in _TERMS
 
 
+def check_separable(method: str, operator: Operator, params: ArrayTree) -> None:
+    """Checks that a method that needs `terms` can honour ``operator``."""
+    if not is_separable(operator, params):
+        raise ValueError(
+            f"{method} cannot honour prox unless it is box, nonnegative, l1 or elastic_net, on "
+            "real parameters. For any other, use adgd_jax.adproxgd_accel(prox)."
+        )
+
+
 def terms(operator: Operator, params: ArrayTree) -> Terms:
     """The bounds and strengths of a separable operator for each entry, in at least float32.
 

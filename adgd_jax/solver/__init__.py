@@ -1,1 +1,1 @@
-"""`minimize` and its parts. They know a method only through optax's protocol."""
+"""`minimize`, `multistart` and `sweep`: whole solves, their inputs and their result."""

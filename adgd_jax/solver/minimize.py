@@ -37,10 +37,11 @@ def minimize(
 ) -> Result:
     """Minimises ``fun(params, *args)`` from ``x0``.
 
-    By default it succeeds when the slope of the loss, in every direction, is within its own
-    rounding noise. That depends on no unit. A numerical failure never raises: the result has a
-    `Status`, a `Cause` and the best finite point. Each call traces ``fun`` anew, and compiles it
-    only if it has changed in more than its data.
+    By default it succeeds when the loss curves down in no direction, and a Newton step would lower
+    it by less than its own noise. That depends on no unit.
+
+    A numerical failure never raises: the result has a `Status`, a `Cause` and the best finite
+    point. Each call traces ``fun`` anew, and compiles it only if more than its data has changed.
 
     It composes with ``jit``, ``vmap`` and ``grad``. Derivatives of ``params``, ``value`` and
     ``aux`` with respect to ``args`` and ``prox`` come from the optimality condition, not from the
@@ -51,13 +52,13 @@ def minimize(
         x0: The start, any pytree of floating-point arrays; or an Equinox or Flax NNX model, whose
             trainable arrays are fitted. A list or tuple of numbers, or a pandas column, becomes
             an array.
-        method: Any optax transformation. By default `osgm_lbfgs`; or `adproxgd_accel`, if ``prox``
-            is not bounds, `prox.l1` or `prox.elastic_net`.
+        method: Any optax transformation. By default `osgm_lbfgs`, or for up to 8 unknowns
+            `newton`; or `adproxgd_accel`, if ``prox`` is not bounds, `prox.l1` or
+            `prox.elastic_net`.
         args: The data for ``fun``. A list of numbers becomes an array.
         prox: An operator from `adgd_jax.prox`: a constraint, or a penalty to add to the loss.
         tol: The largest residual to accept: the gradient's 2-norm, or with ``prox`` the
-            stationarity residual. By default a few more evaluations near the point compare its
-            slopes with their noise.
+            stationarity residual. By default Newton's method finishes the solve and judges it.
         max_steps: The most steps to take in this call.
         has_aux: Whether ``fun`` returns ``(loss, aux)``. It costs one evaluation, at the end.
         history: Whether to record each step.

@@ -127,7 +127,8 @@ class Result(NamedTuple):
         value_evals: The evaluations of the loss in this call, with or without its gradient.
             Both counts may be off under a wrapper that skips or discards its method's steps, as
             ``optax.conditionally_mask`` and ``optax.MultiSteps`` do.
-        grad_evals: The evaluations of its gradient.
+        grad_evals: The evaluations of its gradient. In both counts, one exact pass over the Hessian
+            is one; for a large problem, so is each product with it.
         aux: The loss's second output, with ``has_aux``; else ``None``.
         state: What to pass as ``state=`` to resume. Its ``opt_state`` is the method's own.
         history: A `History`, with ``history=True``; else ``None``.

@@ -35,8 +35,8 @@ def test_every_exported_method_takes_part(problem):
     }
     factories = [e.factory for family in worst_case.families(problem).values() for e in family]
     entered = {getattr(factory, "func", factory) for factory in factories}
-    # One is adgd without the minus sign, and the other no method.
-    assert exported - entered == {adgd_jax.scale_by_adgd, adgd_jax.chain}
+    # One is adgd without the minus sign, one is no method, and one is not of first order.
+    assert exported - entered == {adgd_jax.scale_by_adgd, adgd_jax.chain, adgd_jax.newton}
 
 
 @pytest.mark.slow

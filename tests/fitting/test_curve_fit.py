@@ -149,7 +149,7 @@ def test_a_failure_raises_with_the_names():
         return height * jnp.exp(-((t - centre) ** 2))
 
     with pytest.raises(RuntimeError, match=r"Optimal parameters not found.*centre = 1000"):
-        curve_fit(peak, T, Y, [1, 1000])
+        curve_fit(peak, T + 100, Y, [1, 1000])
 
 
 @pytest.mark.slow

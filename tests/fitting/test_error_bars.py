@@ -13,7 +13,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from adgd_jax import Cause, Constraint, curve_fit, least_squares, uncertainty
-from experiments.benchmarks.least_squares import coverage
+from experiments.benchmarks.least_squares import coverage, offsets
 from tests.fitting.models import T, decay, misfit, noisy, numpy_decay
 
 Y = noisy()
@@ -291,3 +291,13 @@ def test_the_advice_of_a_fit_names_only_what_it_takes():
     with pytest.raises(RuntimeError) as caught:
         curve_fit(lambda t, a: jnp.log(-a) * t, T, Y)
     assert not {"tol", "prox", "x0"} & set(str(caught.value).replace(",", " ").split())
+
+
+@pytest.mark.slow
+def test_peaks_with_offsets_are_right_or_in_float32_are_refused():
+    plain, *narrow = offsets.rows(200)
+    assert plain["refused or failed"] == 0
+    assert max(plain["largest shift, σ"], plain["largest change of an error"]) < 0.01
+    for row in narrow:
+        assert row["largest shift, σ"] < 0.3
+        assert row["refused or failed"] < 140

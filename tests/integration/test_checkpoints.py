@@ -48,7 +48,8 @@ def test_a_new_process_resumes_bit_for_bit(tmp_path):
     unbroken = {name: advance(name, begin(name), 15) for name in VARIANTS}
     chex.assert_trees_all_equal(resumed, unbroken, strict=True)
     for name, run in runs.items():
-        assert np.any(run["params"]["weights"] != unbroken[name]["params"]["weights"]), name
+        has_moved = np.any(run["params"]["weights"] != unbroken[name]["params"]["weights"])
+        assert has_moved or name == "newton", name  # That has arrived after 7 steps.
 
 
 def test_every_method_has_a_fixture():

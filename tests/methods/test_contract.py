@@ -17,6 +17,7 @@ from tests.registry import (
     GRADIENT_ONLY,
     METHODS,
     NO_CURVATURE,
+    NO_HYPERPARAMETERS,
     each,
     last,
     step,
@@ -242,7 +243,7 @@ def numeric_arguments(factory):
     return {name: value for name, value in values.items() if name in names}
 
 
-@each()
+@each(without=NO_HYPERPARAMETERS)
 def test_traced_hyperparameters_act_as_concrete_ones(factory):
     def final(arguments):
         return trajectory(factory(**arguments), bowl, jnp.zeros(3), 6)[0][-1]
@@ -261,7 +262,7 @@ def test_concrete_hyperparameters_are_checked(factory, bad):
             factory(**{name: bad})
 
 
-@each()
+@each(without=NO_HYPERPARAMETERS)
 @pytest.mark.parametrize("wide", [10**10, np.int64(10**10)], ids=["int", "int64"])
 def test_an_integer_beyond_int32_acts_as_the_same_float(factory, wide):
     sizes = {"init_step_size", "max_step_size", "learning_rate", "smoothness", "weight_decay"}

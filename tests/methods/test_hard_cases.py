@@ -157,6 +157,9 @@ def test_the_curvature_at_a_kink_does_not_loosen_the_tolerance(factory):
 def test_any_first_step_reaches_the_precision_of_the_params(factory, dtype, start, goal):
     name = "init_preconditioner" if getattr(factory, "func", factory) is adgd_jax.osgm else None
 
+    if factory is adgd_jax.newton:
+        pytest.skip("It has no first step to choose.")
+
     def solve_with(first_step):
         return adgd_jax.minimize(
             lambda x: jnp.sum((x.astype("float32") - goal) ** 2),

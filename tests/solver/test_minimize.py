@@ -21,8 +21,16 @@ def loss(x, shift=0.3):
     return jnp.sum(CURVATURES * jnp.sqrt(1 + (x - shift) ** 2) + 0.1 * x**2)
 
 
-def test_the_default_method_is_osgm_lbfgs():
-    chex.assert_trees_all_equal(minimize(loss, X0), minimize(loss, X0, adgd_jax.osgm_lbfgs()))
+@pytest.mark.parametrize(
+    ("size", "tol", "method"),
+    [(8, None, adgd_jax.newton), (9, None, adgd_jax.osgm_lbfgs), (8, 1e-3, adgd_jax.osgm_lbfgs)],
+)
+def test_the_default_method_is_newtons_for_few_unknowns_and_else_osgm_lbfgs(size, tol, method):
+    def fun(x):
+        return jnp.sum(jnp.cosh(jnp.cumsum(x) - 1))
+
+    default, named = (minimize(fun, jnp.zeros(size), m, tol=tol) for m in (None, method()))
+    chex.assert_trees_all_equal(default._replace(state=None), named._replace(state=None))
 
 
 def test_it_stops_at_the_first_point_that_meets_the_tolerance():

@@ -20,14 +20,16 @@ class Transformation(optax.GradientTransformationExtraArgs):
             `minimize` then runs it on one vector, which compiles much faster.
         halves: The method as ``ask`` and ``tell``, which `minimize` runs without compiling the loss
             into it. See `solver.loop.state.Method`.
-        is_quasi_newton: Whether the default stop may go on with Newton's method where it has
-            stalled. Any other method is only judged, so that comparisons between them stay fair.
+        is_quasi_newton: Whether Newton's method may go on with long steps where it has
+            slowed down. Any other method is only judged, so that comparisons stay fair.
+        is_newton: Whether the method is that of the finish, which can then do all the work.
     """
 
     prox: Operator | None = None
     packable: bool = False
     halves: Any = None
     is_quasi_newton: bool = False
+    is_newton: bool = False
 
 
 def operator(own: Operator | None, extra_args: Mapping[str, Any]) -> Operator | None:

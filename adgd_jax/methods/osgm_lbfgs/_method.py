@@ -96,7 +96,7 @@ def osgm_lbfgs(
         raise ValueError("learning_rate is the default learner's: give it or a learner, not both.")
     if prox is not None:
         _operator.check_operator(prox)
-        _check_separable(prox, None)
+        _separable.check_separable("osgm_lbfgs", prox, None)
 
     rate = 1.0 if learning_rate is None else learning_rate
 
@@ -130,7 +130,7 @@ def osgm_lbfgs(
         )
         here, terms = _oracle.as_vectors(oracle.here), None
         if (operator := _transformation.operator(prox, extra_args)) is not None:
-            _check_separable(operator, params)
+            _separable.check_separable("osgm_lbfgs", operator, params)
             terms = _separable.as_vectors(_separable.lean_terms(operator, oracle.here.params))
             # A point outside the bounds is not usable, and this step projects it.
             here = here._replace(params=_separable.clip(terms, here.params))
@@ -183,14 +183,6 @@ def _if_first(begin: Any, state: OSGMLBFGSState, usable: jax.Array) -> OSGMLBFGS
     return state._replace(
         **jax.lax.cond(first, lambda: fields(begin(state)), lambda: fields(state))
     )
-
-
-def _check_separable(prox: Operator, params: ArrayTree) -> None:
-    if not _separable.is_separable(prox, params):
-        raise ValueError(
-            "osgm_lbfgs cannot honour prox unless it is box, nonnegative, l1 or elastic_net, on "
-            "real parameters. For any other, use adgd_jax.adproxgd_accel(prox)."
-        )
 
 
 def _slots(memory_size: Any) -> int:

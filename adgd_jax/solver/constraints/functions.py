@@ -82,10 +82,13 @@ class Matrices(NamedTuple):
 
     sample: Callable[[Vec], Sample]
 
-    def augmented(self, x: Vec, penalty: Penalty, known: Sample, is_new: Scalar) -> Evaluation:
-        """The augmented Lagrangian at ``x``, whose sample is ``known`` unless it ``is_new``."""
+    def augmented(self, penalty: Penalty, x: Vec) -> Evaluation:
+        """The augmented Lagrangian at ``x``."""
+        return self.known(penalty, x, self.sample(x))
+
+    def known(self, penalty: Penalty, x: Vec, sample: Sample) -> Evaluation:
+        """`augmented` at a point whose sample is known."""
         xp = namespace(x)
-        sample = xp.branch(is_new, lambda _: self.sample(x), known)
         term, y, _ = penalty.at(sample.values)
         errors = sample.errors and sample.errors[0] + xp.times(sample.errors[1].T, abs(y))
         grad = lagrangian_gradient(sample, y)
@@ -132,8 +135,12 @@ class Products(NamedTuple):
     pull: Callable[[Vec, Scalar, Vec], Vec]
     push: Callable[[Vec, Vec], Vec]
 
-    def augmented(self, x: Vec, penalty: Penalty, known: Sample, is_new: Scalar) -> Evaluation:
+    def augmented(self, penalty: Penalty, x: Vec) -> Evaluation:
         """The augmented Lagrangian at ``x``."""
+        return self.evaluate(x, penalty)
+
+    def known(self, penalty: Penalty, x: Vec, sample: Sample) -> Evaluation:
+        """`augmented`. A sample without derivatives saves nothing."""
         return self.evaluate(x, penalty)
 
     def gradient(self, x: Vec, sample: Sample) -> Vec:

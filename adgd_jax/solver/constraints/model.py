@@ -15,10 +15,18 @@ from chex import ArrayTree
 from adgd_jax._arrays import Scalar, Vec
 from adgd_jax.solver.constraints import given
 from adgd_jax.solver.constraints.flat import Flat
-from adgd_jax.solver.constraints.functions import LARGEST_DENSE, Matrices, Penalty, Products, Sample
+from adgd_jax.solver.constraints.functions import (
+    LARGEST_DENSE,
+    Limits,
+    Matrices,
+    Penalty,
+    Products,
+    Sample,
+)
 from adgd_jax.solver.inputs import arguments, tracing
 from adgd_jax.solver.inputs.call import Given
 from adgd_jax.solver.inputs.programs import Staged
+from adgd_jax.solver.loop import surface
 from adgd_jax.solver.loop.iterate import Evaluation
 
 
@@ -62,6 +70,19 @@ class Model:
         values, pull = self.pullback(x)
         term, y, _ = penalty.at(values)
         return Evaluation(loss + term, grad + pull(y), extra=Sample(loss, values))
+
+    def curvature(self, penalty: Penalty, x: Vec, rows: Vec) -> Vec:
+        """The Hessian of the augmented Lagrangian, times each row."""
+        return surface.exact_products(lambda x: self.evaluate(x, penalty).grad, x, rows)
+
+    def has_curvature(self) -> bool:
+        """Whether JAX can give that."""
+        x, y = (np.zeros(flat.size, flat.dtype) for flat in (self.params, self.rows))
+        try:
+            jax.eval_shape(self.curvature, Penalty(Limits(y, y), y, y), x, surface.blank_rows(x))
+        except (TypeError, ValueError, NotImplementedError):
+            return False
+        return True
 
     def pull(self, x: Vec, weight: Scalar, y: Vec) -> Vec:
         """``weight`` · ∇f + Jᵀy."""

@@ -13,7 +13,6 @@ from adgd_jax.solver.loop.causes import Cause
 from adgd_jax.solver.loop.iterate import Iterate
 from adgd_jax.solver.loop.state import OPEN, Outcome
 from adgd_jax.solver.result import Status
-from adgd_jax.solver.stopping.site import is_complete
 
 # The penalties grow by this factor, unless a round has cut the error to the share that follows.
 # Both are ALGENCAN's.
@@ -22,7 +21,7 @@ GROWTH, _PROGRESS = 10.0, 0.5
 # leaves more than this share of it is stuck.
 _STUCK = 0.7
 # How many times stiffer than the loss the penalties are at first; and beyond how many times their
-# rounding could hide a slope from the stop.
+# rounding could hide a slope from Newton's method.
 _FIRST_STIFFNESS, _SAFE_STIFFNESS = 1.0, 1e4
 
 
@@ -32,7 +31,7 @@ class Rounds(NamedTuple):
     Attributes:
         position: The point, with the next multipliers.
         weights: The penalties ρ.
-        method: The state of the core's method.
+        method: The state of the loop's method.
         anchor: The latest point that was about as feasible as any before.
         anchor_weights: The penalties with which the solve last set out from an anchor.
         error: The norm of the scaled errors of `Penalty.at`.
@@ -106,17 +105,17 @@ def has_escaped(scales: Scales, errors: Vec, tolerance: Vec) -> Scalar:
 
 
 def judge(setting: Setting, scales: Scales, now: Rounds, outcome: Outcome, ended: Scalar) -> Rounds:
-    """The state after a subproblem, which the core has ``ended`` or which was left before that."""
+    """The state after a subproblem, which the loop has ``ended`` or which was left before that."""
     point, limits, has_tol = outcome.point, setting.limits, setting.problem.tol is not None
     x, sample, xp = point.params, point.extra, namespace(point.params)
     _, y, errors = Penalty(limits, now.position.multipliers, now.weights).at(sample.values)
     position = Position(x, sample, y, xp.maximum(now.position.extent, abs(x)))
     tolerance, eps, sizes = setting.tolerance(position), xp.epsilon(x), scales.sizes(position)
     error = xp.norm(errors / scales.rows)
-    # An error near the tolerance is noise if a whole round cannot reduce it, or if the stop probes
-    # only some directions, for then it leaves that much in the parameters.
+    # An error near the tolerance is noise if a whole round cannot reduce it, or if the Hessian is
+    # not dense, for then it leaves that much in the parameters.
     is_noise = (
-        ended & ((error > _PROGRESS * now.error) | (not is_complete(x, None))) & (not has_tol)
+        ended & ((error > _PROGRESS * now.error) | (not setting.problem.is_dense)) & (not has_tol)
     )
     feasible = xp.every(abs(errors) <= xp.where(is_noise, eps**-0.125, 1.0) * tolerance)
     violated = ~feasible & (abs(limits.excess(sample.values)) > tolerance)
@@ -150,7 +149,7 @@ def judge(setting: Setting, scales: Scales, now: Rounds, outcome: Outcome, ended
     progress = ~strayed & ~drowned & ((error < _PROGRESS * now.error) | feasible)
     setbacks = now.setbacks + ~progress
     exhausted = ~(setbacks * math.log(GROWTH) <= 2 * xp.log(scales.distance / eps))
-    # The core's verdict stands at a feasible point, or if new multipliers could not change it.
+    # The loop's verdict stands at a feasible point, or if new multipliers could not change it.
     cut_short = setting.is_cut_short(now.tally) & (outcome.status != Status.CONVERGED.value)
     hopeless = ~point.finite | (outcome.cause == Cause.GRADIENT.value)
     stands = ended & ((feasible & ~drowned & ~unbounded) | cut_short | hopeless)

@@ -31,7 +31,7 @@ class Scales(NamedTuple):
 
 def measure(setting: Setting, start: Position) -> Scales:
     """The scales at the start."""
-    (problem, functions, limits, _), (x, sample, *_) = setting, start
+    (problem, functions, limits, *_), (x, sample, *_) = setting, start
     xp, sizes = namespace(x), functions.sizes(x, sample, limits, problem.terms)
     loss = loss_change(setting, start, sizes)
     loss = xp.where(loss > 0, loss, xp.where(sample.loss == 0, 1, abs(sample.loss)))

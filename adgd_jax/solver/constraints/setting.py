@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 from adgd_jax import _tree
 from adgd_jax._arrays import Scalar, Vec, namespace
+from adgd_jax.methods.osgm_lbfgs._halves import Halves
 from adgd_jax.prox import _separable
-from adgd_jax.solver.constraints.functions import Limits, Matrices, Products, Sample
-from adgd_jax.solver.loop.state import Method, Problem
+from adgd_jax.solver.constraints.functions import Limits, Matrices, Penalty, Products, Sample
+from adgd_jax.solver.loop.state import Problem
 from adgd_jax.solver.result import History
 
 
@@ -54,21 +55,23 @@ class Setting(NamedTuple):
     """What stays fixed during a solve.
 
     Attributes:
-        problem: The core's, with the bounds, the user's tolerance and the step limit.
+        problem: The loop's, with the bounds, the user's tolerance and the step limit.
         functions: The loss and the constraints.
         limits: The limits of the constraints.
         observe: Sees a `Report`, the steps, and whether one has just ended; says whether to stop.
+        curvature: From a `Penalty`, x and rows, the augmented Lagrangian's Hessian times each.
     """
 
     problem: Problem
     functions: Matrices | Products
     limits: Limits
     observe: Callable[[Report, Scalar, Scalar], Scalar] | None = None
+    curvature: Callable[[Penalty, Vec, Vec], Vec] | None = None
 
     @property
-    def method(self) -> Method:
+    def method(self) -> Halves:
         """The method for the subproblems."""
-        assert self.problem.method is not None
+        assert isinstance(self.problem.method, Halves)
         return self.problem.method
 
     def sample(self, x: Vec) -> Sample:

@@ -23,7 +23,7 @@ from adgd_jax.solver.constraints.setting import Setting
 from adgd_jax.solver.constraints.state import ConstrainedState
 from adgd_jax.solver.inputs import programs
 from adgd_jax.solver.inputs.call import Given, Options
-from adgd_jax.solver.loop import causes, drivers, groups, observers
+from adgd_jax.solver.loop import causes, drivers, groups, observers, surface
 from adgd_jax.solver.loop.objective import Objective
 from adgd_jax.solver.loop.state import Problem
 from adgd_jax.solver.result import Result, SolverState, Status
@@ -72,6 +72,7 @@ def solve(
             None if options.tol is None else number(options.tol),
             _terms(objective, call, flat, module),
             history_size=int(options.max_steps) + 1 if options.history else 0,
+            is_dense=surface.is_dense(x0, _has_curvature(model)),
         )
     multipliers = module.zeros_like(limits.lower) if stored is None else rows.pack(stored, module)
     end = _drive(model, problem, limits, multipliers, options, is_traced)
@@ -130,8 +131,8 @@ def _drive(
     )
     observer = watchers if watchers.any else None
     if not is_traced:
-        functions = jax.device_put(model).functions(functools.partial(_on_host, model))
-        end = lagrangian.solve(Setting(problem, functions, limits, observer), y)
+        wrap = functools.partial(_on_host, model)
+        end = lagrangian.solve(_setting(jax.device_put(model), wrap, problem, limits, observer), y)
     elif watchers.any:
         end = _loop(*jax.lax.stop_gradient((model, problem, limits, y)), observer)
     else:
@@ -144,9 +145,17 @@ def _drive(
 
 
 def _loop(model: Model, problem: Problem, limits: Limits, y: Vec, observe: Any = None) -> Rounds:
-    functions = model.functions(lambda method: method)
-    end = lagrangian.solve(Setting(problem, functions, limits, observe), y)
+    end = lagrangian.solve(_setting(model, lambda method: method, problem, limits, observe), y)
     return end._replace(method=None)
+
+
+def _setting(model: Model, wrap: Any, problem: Problem, limits: Limits, observe: Any) -> Setting:
+    curvature = functools.partial(wrap(Model.curvature), model) if _has_curvature(model) else None
+    return Setting(problem, model.functions(wrap), limits, observe, curvature)
+
+
+def _has_curvature(model: Model) -> bool:
+    return programs.cached((_has_curvature, jax.tree.structure(model)), model.has_curvature)
 
 
 def _on_host(model: Model, method: Callable[..., Any]) -> Callable[..., Any]:

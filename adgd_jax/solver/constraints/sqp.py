@@ -17,7 +17,6 @@ from adgd_jax.solver.constraints import hessian, quadratic
 from adgd_jax.solver.constraints.functions import lagrangian_gradient
 from adgd_jax.solver.constraints.scales import Scales, is_no_less_feasible
 from adgd_jax.solver.constraints.setting import Position, Report, Setting, Tally
-from adgd_jax.solver.stopping.site import is_complete
 
 # Armijo's constant, and the range of the factor that shortens a rejected step.
 _SUFFICIENT_DECREASE, _LEAST_SHARE, _LARGEST_SHARE = 1e-4, 0.1, 0.5
@@ -150,8 +149,8 @@ def _plan(setting: Setting, scales: Scales, now: Search) -> Search:
     position = position._replace(multipliers=xp.select(usable, plan.multipliers, y))
 
     if setting.problem.tol is None:
-        # From √ε the stop's own Newton step gives every digit, if it probes every direction.
-        error = xp.epsilon(x) ** 0.5 if is_complete(x, None) else _tree.rounding(xp.epsilon(x))
+        # From √ε the finish's Newton step gives every digit, if it probes every direction.
+        error = xp.epsilon(x) ** 0.5 if setting.problem.is_dense else _tree.rounding(xp.epsilon(x))
         error = error * (abs(x) + _ZERO_SHARE * position.extent)
         is_stationary = xp.every(abs(plan.step) <= error) | (now.idle >= _MOST_IDLE)
     else:

@@ -1,4 +1,4 @@
-"""The vectors that the core works on, and the user's trees."""
+"""The vectors that the loop works on, and the user's trees."""
 
 from typing import Any
 
@@ -23,7 +23,7 @@ class Space:
 
     Args:
         params: The start.
-        may_use_host: Whether nothing is traced, so that the core could run in NumPy.
+        may_use_host: Whether nothing is traced, so that the loop could run in NumPy.
 
     Attributes:
         on_host: Whether it does.
@@ -42,7 +42,7 @@ class Space:
         )
 
     def arrays(self, tree: ArrayTree) -> ArrayTree:
-        """``tree`` with the core's kind of array. NumPy's are copies, which it may overwrite."""
+        """``tree`` with the loop's kind of array. NumPy's are copies, which it may overwrite."""
         if self.on_host:
             return jax.tree.map(lambda x: np.array(x)[()], tree)
         return jax.tree.map(jnp.asarray, tree)

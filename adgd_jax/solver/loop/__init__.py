@@ -1,1 +1,4 @@
-"""The core of a solve, which never sees the loss, and the two drivers that run it."""
+"""The loop of a solve: a method descends, Newton's method finishes, and a look around comes last.
+
+Start reading at `rounds`. Each part is written once, and runs in NumPy or in JAX: see `drivers`.
+"""

@@ -27,7 +27,7 @@ class Cause(enum.IntEnum):
         DOMAIN: The loss or its gradient is not finite at the point, or just beyond it.
         GRADIENT: The gradient disagrees with the values.
         PRECISION: The dtype is too coarse for the problem, or for the tolerance.
-        SADDLE: The point is a saddle, and no lower one was found.
+        SADDLE: The point is a saddle. Only results stored by 0.3.0 have it.
         INFEASIBLE: The constraints cannot all be met near the point, which violates them least.
     """
 

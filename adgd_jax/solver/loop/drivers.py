@@ -1,5 +1,9 @@
-"""The two drivers: a Python loop, and the same loop as a ``while_loop``. Neither holds a rule."""
+"""Three ways to run the loop: in NumPy, in Python over compiled steps, and as one traced program.
 
+None of them holds a numerical rule.
+"""
+
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,42 +12,87 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adgd_jax import _sharding
 from adgd_jax._arrays import Scalar, Vec, jit_without_copies, namespace
 from adgd_jax.solver.inputs import programs
-from adgd_jax.solver.loop import core, groups
-from adgd_jax.solver.loop.iterate import Evaluation
-from adgd_jax.solver.loop.state import Outcome, Problem, Run, Step, Task
+from adgd_jax.solver.loop import groups, rounds
+from adgd_jax.solver.loop.state import Oracle, Outcome, Problem, Run
+from adgd_jax.solver.loop.surface import Surface
+from adgd_jax.solver.result import Status
 
-# It sees the run after each evaluation, and whether that ended a step. It says whether to stop.
+# It sees the run, and whether that has just taken a step. It says whether to stop.
 Observer = Callable[[Run, Scalar], Scalar]
-
-
-class Oracle(NamedTuple):
-    """The only place where the loss runs. For the traced driver it is a pytree.
-
-    Attributes:
-        evaluate: Gives the `Evaluation` at a vector. Its ``shapes`` are those of one.
-        step: For a method that the core does not hold, ``step(state, x, loss, grad)`` gives the
-            new state, the evaluation at the next iterate, and the `Step`.
-    """
-
-    evaluate: Any
-    step: Any = None
 
 
 class Start(NamedTuple):
     """What a solve resumes from.
 
     Attributes:
-        stored: The exported state of the core's method.
+        stored: The exported state of the problem's method; or the state of the oracle's.
         last: The iterate to go on from.
-        state: The state of the oracle's method.
     """
 
     stored: Any = None
     last: Vec = None
-    state: Any = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Direct:
+    """Calls each function as it is, so that loops are Python's in NumPy and traced in JAX."""
+
+    surface: Surface
+    observe: Observer | None = None
+
+    def call(self, function: Any, state: Any, *constants: Any) -> Any:
+        return function(self.surface, state, *constants)
+
+    def ask(self, question: Any, state: Any) -> Scalar:
+        return question(self.surface, state)
+
+    def repeat(self, goes_on: Any, function: Any, state: Any) -> Any:
+        def body(state: Any) -> Any:
+            if self.observe is None:
+                return self.call(function, state)
+            # Under vmap, the body also runs for solves that have ended.
+            is_live = self.ask(goes_on, state)
+            before = (state if isinstance(state, Run) else state[0]).steps + 0
+            state = self.call(function, state)
+            if isinstance(state, Run):
+                return self.show(state, is_live)
+            return self.show(state[0], is_live & (state[0].steps > before)), *state[1:]
+
+        return self.loop(goes_on, body, state)
+
+    def loop(self, goes_on: Any, body: Any, state: Any) -> Any:
+        xp = namespace(self.surface.problem.x0)
+        state = xp.batched_with(state, () if xp.dense is np else self.surface.problem)
+        return xp.while_loop(functools.partial(goes_on, self.surface), body, state)
+
+    def show(self, run: Run, stepped: Scalar = np.False_) -> Run:
+        if self.observe is None:
+            return run
+        stops = self.observe(run, stepped)
+        return run._replace(
+            status=namespace(run.steps).where(stops, Status.STOPPED.value, run.status)
+        )
+
+
+class Compiled(Direct):
+    """Python's loops over compiled functions, for arrays that NumPy cannot take over."""
+
+    def call(self, function: Any, state: Any, *constants: Any) -> Any:
+        return self.jitted(function, donate_argnums=1)(self.surface, state, *constants)
+
+    def loop(self, goes_on: Any, body: Any, state: Any) -> Any:
+        while self.ask(goes_on, state):
+            state = body(state)
+        return state
+
+    def ask(self, question: Any, state: Any) -> Scalar:
+        return self.jitted(question)(self.surface, state)
+
+    def jitted(self, function: Any, jit: Any = jax.jit, **options: Any) -> Any:
+        key = function, jax.tree.structure(self.surface.oracle)
+        return programs.cached(key, lambda: jit(functools.partial(function), **options))
 
 
 def is_tracing(*trees: Any) -> bool:
@@ -55,114 +104,82 @@ def is_tracing(*trees: Any) -> bool:
 
 def eager(
     problem: Problem, oracle: Oracle, start: Start, observe: Observer | None = None
-) -> tuple[Outcome, Any]:
-    """The outcome, and the state of the oracle's method. The core runs in NumPy, or else jitted."""
-    on_host = isinstance(problem.x0, np.ndarray)
-    begin, tell, ask, finish = _IN_NUMPY if on_host else _JITTED
-    fetch = _to_numpy if on_host else lambda reply: reply
-    run, state = begin(problem, oracle.evaluate.shapes, *start[:2]), start.state
-    # Jitted, the core traces its handling of a step at every call, and so needs one.
-    no_step = oracle.step and jax.tree.map(_ones, oracle.step.shapes[2])
-    while (task := int(run.task)) != Task.DONE:
-        if oracle.step is not None and task == Task.STEP:
-            point = run.point
-            state, evaluation, step = oracle.step(state, point.params, point.loss, point.grad)
-            run = tell(problem, run, fetch(evaluation), fetch(step))
-        else:
-            run = tell(problem, run, fetch(oracle.evaluate(run.asked)), no_step)
-        if observe is not None and observe(run, task == Task.STEP):
-            run = core.stop(run, np.True_)
-        run = ask(problem, run)
-    return finish(problem, run), state
-
-
-def _ones(like: jax.ShapeDtypeStruct) -> np.ndarray:
-    return np.ones(like.shape, like.dtype)
-
-
-def _to_numpy(reply: Any) -> Any:
-    return reply and reply._make([x if x is None else _fetch(x) for x in reply])
-
-
-def _fetch(part: Any) -> Any:
-    return np.asarray(part)[()] if hasattr(part, "dtype") else jax.tree.map(_fetch, part)
-
-
-def _start_in_numpy(problem: Problem, shapes: Evaluation, *args: Any) -> Run:
-    blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype)[()], shapes)
-    return core.start(problem, blank, *args)
-
-
-def _start_jitted(problem: Problem, shapes: Evaluation, *args: Any) -> Run:
-    leaves, structure = jax.tree.flatten(shapes)
-    return _owning(problem, tuple(leaves), structure, *args)
-
-
-@jax.jit(static_argnums=(1, 2))
-def _owning(problem: Problem, shapes: tuple[Any, ...], structure: Any, *args: Any) -> Run:
-    """The first run, with buffers of its own to give up."""
-    blank = structure.unflatten([jnp.zeros_like(x, x.dtype) for x in shapes])
-    return jax.tree.map(jnp.copy, core.start(problem, blank, *args))
-
-
-_IN_NUMPY: list[Any] = [
-    np.errstate(all="ignore")(f) for f in (_start_in_numpy, core.tell, core.ask, core.finish)
-]
-_JITTED: list[Any] = [
-    _start_jitted,
-    *(jax.jit(half, donate_argnums=1) for half in (core.tell, core.ask)),
-    jit_without_copies(core.finish),
-]
-# Jitted, the core is traced once for all losses of one size.
-_tell, _ask = jax.jit(core.tell), jax.jit(core.ask)
+) -> Outcome:
+    """The outcome of a plain call. It runs in NumPy if the start is NumPy's."""
+    if not isinstance(problem.x0, np.ndarray):
+        driver = Compiled(Surface(problem, oracle), observe)
+        run = rounds.solve(driver, driver.jitted(_owning)(driver.surface, start))
+        return driver.jitted(rounds.outcome, jit_without_copies)(driver.surface, run)
+    # The user's code keeps NumPy's warnings about floating-point errors, which JAX does not have.
+    as_user = np.errstate(**np.geterr())
+    host = Oracle(*(part and _OnHost(as_user(part.__call__), part) for part in oracle))
+    if oracle.step is not None:  # Its state stays on the device.
+        host = host._replace(step=functools.partial(_step_on_host, oracle.step))
+    with np.errstate(all="ignore"):
+        return _solve(Direct(Surface(problem, host), observe and as_user(observe)), start)
 
 
 def traced(
     problem: Problem, oracle: Oracle, start: Start, observe: Observer | None = None
-) -> tuple[Outcome, Any]:
-    """`eager`, as one loop that can be jitted and vmapped. It has no derivative."""
+) -> Outcome:
+    """`eager`, as one program that can be jitted and vmapped. It has no derivative."""
     inputs = jax.lax.stop_gradient((problem, oracle, start))
     if observe is not None:
-        return _loop(*inputs, observe)
-    solve = programs.cached(jax.tree.structure(oracle), lambda: jax.jit(functools.partial(_loop)))
+        return _traced(*inputs, observe)
+    solve = programs.cached(jax.tree.structure(oracle), lambda: jax.jit(functools.partial(_traced)))
     jaxprs = [staged.program.jaxpr for staged in oracle if staged is not None]
     return groups.when_vmapped(solve, inputs, jaxprs)
 
 
-def _loop(
-    problem: Problem, oracle: Oracle, start: Start, observe: Observer | None = None
-) -> tuple[Outcome, Any]:
-    def turn(carry: tuple[Run, Any]) -> tuple[Run, Any]:
-        run, state = carry
-        stepped, step = run.task == Task.STEP, None
-        if oracle.step is None:
-            evaluation = oracle.evaluate.inline(run.asked)
-        else:
-            state, evaluation, step = _step_or_evaluate(oracle, run, state)
-        run = _tell(problem, run, evaluation, step)
-        if observe is not None:
-            run = core.stop(run, observe(run, stepped))
-        return _ask(problem, run), state
-
-    run = core.start(problem, oracle.evaluate.blank(), *start[:2])
-    first = namespace(run.task).batched_with((run, start.state), (problem, oracle))
-    run, state = _sharding.while_loop(lambda c: c[0].task != Task.DONE, turn, first)
-    return core.finish(problem, run), state
+def _traced(problem: Problem, oracle: Oracle, start: Start, observe: Any = None) -> Outcome:
+    return _solve(Direct(Surface(problem, oracle), observe), start)
 
 
-def _step_or_evaluate(oracle: Oracle, run: Run, state: Any) -> tuple[Any, Evaluation, Step]:
-    xp, point = namespace(run.asked), run.point
+def _solve(driver: Direct, start: Start) -> Outcome:
+    surface = driver.surface
+    run = namespace(surface.problem.x0).batched_with(_begin(surface, start), surface)
+    return rounds.outcome(surface, rounds.solve(driver, run))
 
-    def step(old: Any) -> Any:
-        return oracle.step.inline(old[0], point.params, point.loss, point.grad)
 
-    def evaluate(old: Evaluation) -> Evaluation:
-        evaluation = oracle.evaluate.inline(run.asked)
-        return evaluation._replace(params=run.asked) if evaluation.params is None else evaluation
-
-    _, evaluation, made = oracle.step.blank()
-    reply = xp.branch(
-        run.task == Task.STEP, step, (state, evaluation, made._replace(evals=made.evals + 1))
+def _begin(surface: Surface, start: Start) -> Run:
+    (problem, oracle), xp = surface, namespace(surface.problem.x0)
+    blank = jax.tree.map(
+        lambda x: xp.dense.zeros_like(x, x.dtype, shape=x.shape)[()], oracle.evaluate.shapes
     )
-    evaluates = (run.task != Task.STEP) & (run.task != Task.DONE)
-    return reply[0], xp.branch(evaluates, evaluate, reply[1]), reply[2]
+    state = (
+        start.stored if problem.method is None else problem.method.init(problem.x0, start.stored)
+    )
+    run = rounds.start(surface, blank, state)
+    return run if start.last is None else rounds.resume(surface, run, start.last)
+
+
+def _owning(surface: Surface, start: Start) -> Run:
+    """The first run, with buffers of its own to give up."""
+    return jax.tree.map(jnp.copy, _begin(surface, start))
+
+
+class _OnHost(NamedTuple):
+    """A function whose results are NumPy's arrays."""
+
+    function: Callable[..., Any]
+    original: Any
+
+    def __call__(self, *args: Any) -> Any:
+        return to_numpy(self.function(*args))
+
+    @property
+    def shapes(self) -> Any:
+        return self.original.shapes
+
+
+def _step_on_host(step: Any, *args: Any) -> tuple[Any, ...]:
+    state, *rest = step(*args)
+    return state, *map(to_numpy, rest)
+
+
+def to_numpy(reply: Any) -> Any:
+    """An array, or NamedTuples of them, in NumPy."""
+    if isinstance(reply, tuple):
+        parts = [None if part is None else to_numpy(part) for part in reply]
+        return reply._make(parts) if hasattr(reply, "_make") else tuple(parts)
+    return np.asarray(reply)[()] if isinstance(reply, jax.Array) else reply

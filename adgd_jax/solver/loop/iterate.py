@@ -1,4 +1,4 @@
-"""What one evaluation of the loss gives, and the iterate that the core makes of it."""
+"""What one evaluation of the loss gives, and the iterate that the loop makes of it."""
 
 import math
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ _FLOAT32_EPS = 2.0**-23
 
 
 class Evaluation(NamedTuple):
-    """An oracle's answer. What is ``None`` is for the core to fill in.
+    """An oracle's answer. What is ``None`` is for the loop to fill in.
 
     Attributes:
         loss: f.
@@ -82,7 +82,7 @@ def describe(asked: Vec, evaluation: Evaluation, terms: Terms | None) -> Iterate
         held = ((grad == math.inf) & (x <= terms.lower)) | (
             (grad == -math.inf) & (x >= terms.upper)
         )
-        grad = xp.where(held, 0, grad)
+        grad = xp.where(held, xp.sign(grad) * xp.tinies(grad), grad)
         penalty, subgradient = (
             _separable.penalty(terms, x),
             _separable.face(terms, x, grad).residual,

@@ -1,4 +1,4 @@
-"""The user's loss with its operator, and the oracle that evaluates it for the core."""
+"""The user's loss with its operator, and the oracle that evaluates it for the loop."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,9 @@ from adgd_jax.prox._operator import Operator
 from adgd_jax.solver.inputs import mistakes, programs
 from adgd_jax.solver.inputs.programs import Staged
 from adgd_jax.solver.inputs.space import Space
+from adgd_jax.solver.loop import surface
 from adgd_jax.solver.loop.iterate import Evaluation
+from adgd_jax.solver.loop.state import Oracle
 
 
 class Objective(NamedTuple):
@@ -40,7 +42,7 @@ class Objective(NamedTuple):
         return params if self.prox is None else _separable.project(self.prox, params)
 
     def is_coupled(self, params: ArrayTree) -> bool:
-        """Whether the core cannot describe h by itself."""
+        """Whether the loop cannot describe h by itself."""
         return self.prox is not None and not _separable.is_separable(self.prox, params)
 
     def evaluate(self, space: Space, x: Vec) -> Evaluation:
@@ -64,12 +66,37 @@ class Objective(NamedTuple):
         return Evaluation(loss, grad, x, self.prox.penalty(params), _tree.widen(subgradient))
 
 
-def stage_evaluation(objective: Objective, space: Space, x: Vec) -> Staged:
-    """`Objective.evaluate`. Unless h is part of it, a loss that was seen before has it ready."""
-    fun = objective.fun
-    if objective.is_coupled(space.params):
-        return programs.stage(
-            lambda x: objective.evaluate(space, space.pack(objective.project(space.unpack(x)))), x
-        )
+def make_oracle(objective: Objective, space: Space, x: Vec, needs_curvature: bool) -> Oracle:
+    """The oracle at vectors like ``x``."""
+    if not objective.is_coupled(space.params):
 
-    return fun.derive("evaluation", lambda fun, x: Objective(fun, None).evaluate(space, x), x)
+        def evaluate(fun: Staged, x: Vec) -> Evaluation:
+            return Objective(fun, None).evaluate(space, x)
+
+        curvature = stage_curvature(objective.fun, space, x) if needs_curvature else None
+        return Oracle(objective.fun.derive("evaluation", evaluate, x), curvature)
+
+    def projected(x: Vec) -> Evaluation:
+        return objective.evaluate(space, space.pack(objective.project(space.unpack(x))))
+
+    def prox(x: Vec, step_size: jax.Array) -> Vec:
+        assert objective.prox is not None
+        return space.pack(objective.prox.apply(space.unpack(x), step_size))
+
+    step_size = jax.ShapeDtypeStruct((), _tree.scalar_dtype(x))
+    return Oracle(programs.stage(projected, x), prox=programs.stage(prox, x, step_size))
+
+
+def stage_curvature(fun: Staged, space: Space, x: Vec) -> Staged | None:
+    """The ``curvature`` of an `Oracle`, or ``None`` if JAX has no second derivative of ``fun``."""
+
+    def curvature(fun: Staged, x: Vec, rows: Vec) -> Vec:
+        def gradient(x: Vec) -> Vec:
+            return space.pack(Objective(fun, None).gradient(space.unpack(x)))
+
+        return surface.exact_products(gradient, x, rows)
+
+    try:
+        return fun.derive("curvature", curvature, x, surface.blank_rows(x))
+    except (TypeError, ValueError, NotImplementedError):
+        return None

@@ -46,7 +46,7 @@ class Observers:
             return False
         now = Progress(self._unpack(point.params), point.value, point.residual, steps)
         if not self._is_traced:
-            # The core reuses its own buffers.
+            # The loop reuses its own buffers.
             return self._ask(jax.device_put(now, may_alias=False), stepped)
         # Unlike io_callback, this works under vmap.
         answer = jax.ShapeDtypeStruct((), bool)

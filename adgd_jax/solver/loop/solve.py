@@ -17,10 +17,14 @@ from adgd_jax.solver.derivatives import implicit
 from adgd_jax.solver.inputs import programs
 from adgd_jax.solver.inputs.call import Options
 from adgd_jax.solver.inputs.space import Space
-from adgd_jax.solver.loop import causes, drivers, introspect, observers, stepper
-from adgd_jax.solver.loop.objective import Objective, stage_evaluation
-from adgd_jax.solver.loop.state import Outcome, Problem
+from adgd_jax.solver.loop import causes, drivers, introspect, observers, stepper, surface
+from adgd_jax.solver.loop.objective import Objective, make_oracle
+from adgd_jax.solver.loop.state import Oracle, Outcome, Problem
 from adgd_jax.solver.result import Result, SolverState, Status
+
+# Up to this many unknowns, the default is Newton's method from the start. It then takes less time
+# than L-BFGS, to compile and to run.
+_MOST_FOR_NEWTON = 8
 
 
 def solve(
@@ -34,6 +38,7 @@ def solve(
     """`minimize`, for a loss that has been traced."""
     coupled = objective.is_coupled(params)
     stored = state.opt_state if isinstance(state, SolverState) else state
+    is_default = method is None
     if method is None:
         method = adproxgd_accel(objective.prox) if coupled else default_for(params, stored)  # type: ignore[arg-type]
     halves = None if coupled else getattr(method, "halves", None)
@@ -41,9 +46,12 @@ def solve(
     is_traced = drivers.is_tracing(params, objective, halves, state, options[:2])
     space = Space(params, not is_traced and loss.dtype in (np.float32, np.float64))
     constant = jax.lax.stop_gradient(objective) if is_traced else objective
-    x0 = space.pack(space.arrays(params))
-    oracle, start = drivers.Oracle(stage_evaluation(constant, space, x0)), drivers.Start()
+    x0, start = space.pack(space.arrays(params)), drivers.Start()
+    oracle = make_oracle(constant, space, x0, needs_curvature=options.tol is None)
 
+    is_small = surface.is_dense(x0) and 0 < optax.tree.size(params) <= _MOST_FOR_NEWTON
+    wants_newton = getattr(method, "is_newton", False) or (is_default and is_small)
+    only_newton = wants_newton and options.tol is None and stored is None and not coupled
     if halves is not None:
         if stored is not None and not is_of_the_other_default(
             objective.prox, stored, OSGMLBFGSState
@@ -55,35 +63,34 @@ def solve(
             kind = type(jax.eval_shape(method.init, params))
             stored = None if is_of_the_other_default(objective.prox, stored, kind) else stored
         x0, first = own.stage_start(x0, stored)(x0)
-        oracle = oracle._replace(step=programs.stage(own.step, first, x0, loss, x0))
+        if not only_newton:
+            oracle = oracle._replace(step=programs.stage(own.step, first, x0, loss, x0))
         # A hyperparameter may be traced, which shows only now.
         if not is_traced and drivers.is_tracing(oracle, first):
             is_traced, space = True, Space(params, False)
-        x0, start = space.arrays(x0), start._replace(state=first)
+        x0, start = space.arrays(x0), start._replace(stored=first)
 
     problem = make_problem(
         space,
         x0,
-        halves,
+        None if only_newton else halves,
         options,
         terms=space.terms(constant.prox),
         coupled=_coupled_entries(objective, space) if coupled else None,
+        is_dense=surface.is_dense(x0, oracle.curvature is not None),
         may_search=getattr(method, "is_quasi_newton", False),
-        confirms=halves is None and not introspect.has_exact_cache(method, start.state, loss),
+        confirms=bool(oracle.step) and not introspect.has_exact_cache(method, start.stored, loss),
     )
-    outcome, last_state = drive(
-        problem,
-        oracle,
-        start._replace(last=resume_point(space, x0, state)),
-        space,
-        options,
-        is_traced,
-    )
-    exported = (
-        own.export(last_state)
-        if halves is None
-        else halves.map_vectors(space.unpack, outcome.method)
-    )
+    start = start._replace(last=resume_point(space, x0, state))
+    outcome = drive(problem, oracle, start, space, options, is_traced)
+    if halves is None:
+        exported = own.export(outcome.method)
+    else:
+        # The default's state has one structure at any size, so that any checkpoint of it opens.
+        kept = (
+            halves.export(halves.init(x0, None), outcome.point) if only_newton else outcome.method
+        )
+        exported = halves.map_vectors(space.unpack, kept)
     result = make_result(outcome, space, exported)
     if is_traced:
         found, value = implicit.attach(objective, result.params, result.value, result.success)
@@ -95,10 +102,12 @@ def solve(
 
 
 def make_problem(space: Space, x0: Vec, method: Any, options: Options, **fields: Any) -> Problem:
-    """The core's problem. ``fields`` are any others of a `Problem`."""
+    """The loop's problem. ``fields`` are any others of a `Problem`."""
     xp, dtype = namespace(x0), _tree.scalar_dtype(x0)
     with np.errstate(over="ignore"):
         tol = None if options.tol is None else xp.asarray(options.tol, dtype)
+    if tol is None and xp.size(x0) == 0:  # Without parameters there is no Hessian.
+        tol = xp.asarray(0, dtype)
     if space.on_host and not hasattr(method, "plan"):  # A staged plan holds data of any dtype.
         method = jax.tree.map(lambda number: xp.asarray(number, dtype), method)
     size = int(options.max_steps) + 1 if options.history else 0
@@ -109,12 +118,12 @@ def make_problem(space: Space, x0: Vec, method: Any, options: Options, **fields:
 
 def drive(
     problem: Problem,
-    oracle: drivers.Oracle,
+    oracle: Oracle,
     start: drivers.Start,
     space: Space,
     options: Options,
     is_traced: bool,
-) -> tuple[Outcome, Any]:
+) -> Outcome:
     """Runs the driver that suits the call, with any callback and progress bar."""
     watchers = observers.Observers(
         space.unpack, options.callback, options.progress, problem.max_steps, is_traced
@@ -125,9 +134,9 @@ def drive(
         )
     driver: Callable[..., Any] = drivers.traced if is_traced else drivers.eager
     observe = (lambda run, done: watchers(run.point, run.steps, done)) if watchers.any else None
-    outcome, state = driver(problem, oracle, start, observe)
+    outcome = driver(problem, oracle, start, observe)
     watchers.close(outcome.point, outcome.steps)
-    return outcome, state
+    return outcome
 
 
 def make_result(outcome: Outcome, space: Space, opt_state: optax.OptState) -> Result:

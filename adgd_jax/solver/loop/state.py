@@ -1,4 +1,4 @@
-"""What the core takes, keeps and gives: the problem, the run and the outcome."""
+"""What the loop takes, keeps and gives: the problem, the run and the outcome."""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,12 +6,11 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 
-from adgd_jax._arrays import Scalar, Vec
+from adgd_jax._arrays import Scalar, Vec, namespace
 from adgd_jax.prox._separable import Terms
 from adgd_jax.solver.loop.iterate import Iterate
+from adgd_jax.solver.loop.watch import NEGLIGIBLE, Path, Watch
 from adgd_jax.solver.result import History
-from adgd_jax.solver.stopping import watch as watching
-from adgd_jax.solver.stopping.schedule import Stop
 
 # The status of a run on which nothing has passed a verdict.
 OPEN = -1
@@ -32,13 +31,10 @@ class Method(Protocol):
         """The state, and whether to move there."""
 
     def moved(self, state: Any) -> Any:
-        """The state after the stop has moved the point."""
+        """The state after Newton's method has moved the point."""
 
     def step_size(self, state: Any) -> Scalar:
         """The last step size, for the history."""
-
-    def precondition(self, state: Any, vector: Vec) -> Vec:
-        """An estimate of the inverse Hessian, times ``vector``."""
 
     def export(self, state: Any, here: Iterate) -> Any:
         """The state for a result."""
@@ -58,16 +54,19 @@ class Problem:
 
     Attributes:
         x0: The start.
-        method: The method; or ``None`` if the oracle takes the steps, as for an optax method.
+        method: The method. It is ``None`` if the oracle takes the steps, as for an optax method,
+            or if Newton's method takes them all. It may have ``has_slowed(state, iterate)``, to
+            say when to hand over to Newton's method.
         max_steps: The step limit.
-        tol: The user's tolerance, or ``None`` for the default stop.
+        tol: The user's tolerance, or ``None`` for the default verdict.
         terms: The bounds and strengths of a separable operator.
         coupled: The entries, in reals, that any other operator acts on.
         history_size: The rows of the history, or 0 for none.
-        may_search: Whether the stop may go on with Newton's method where the method has stalled.
+        is_dense: Whether the finish measures the whole Hessian.
+        may_search: Whether it may take long steps where the method has slowed down.
         confirms: Whether the oracle's steps report values that may belong to another point.
-        judges: Whether the method has ``verdict(state)``. After `Method.ask`, that says whether the
-            iterate meets the default stop's criterion, and whether a check should wait.
+        has_given_gradient: Whether the user has written the gradient.
+        negligible: The share of the loss that noise may leave to be gained.
     """
 
     x0: Vec
@@ -77,20 +76,29 @@ class Problem:
     terms: Terms | None = None
     coupled: Vec | None = None
     history_size: int = _static(0)
+    is_dense: bool = _static(True)
     may_search: bool = _static(True)
     confirms: bool = _static(False)
-    judges: bool = _static(False)
+    has_given_gradient: bool = _static(False)
+    negligible: float = _static(NEGLIGIBLE)
 
 
-class Task:
-    """What the next evaluation is for."""
+class Oracle(NamedTuple):
+    """The only place where the loss runs. For a compiled loop it is a pytree.
 
-    START = 0
-    RESUME = 1  # The last iterate of an earlier solve, which was not its best.
-    STEP = 2
-    CONFIRM = 3
-    CHECK = 4
-    DONE = 5
+    Attributes:
+        evaluate: Gives the `Evaluation` at a vector. Its ``shapes`` are those of one.
+        curvature: ``curvature(x, rows)`` gives the Hessian's product with each row, in the real
+            coordinates of `surface`. Without it, they come from differences.
+        step: For a method that the loop does not hold, ``step(state, x, loss, grad)`` gives the
+            new state, the evaluation at the next iterate, and the `Step`.
+        prox: ``prox(x, step_size)``, for an operator that is not separable.
+    """
+
+    evaluate: Any
+    curvature: Any = None
+    step: Any = None
+    prox: Any = None
 
 
 class Step(NamedTuple):
@@ -104,36 +112,64 @@ class Run(NamedTuple):
     """The state of a solve.
 
     Attributes:
-        task: A `Task`.
-        asked: The point to evaluate.
         point: The newest iterate.
+        is_evaluated: Whether more than its ``params`` are known.
         method: The method's state.
-        watch: The best iterate, and how the run is getting on.
-        stop: The state of the default stop.
+        watch: How its descent is getting on; ``None`` if Newton's method takes all steps.
+        path: How far the run has travelled.
         steps: The steps so far.
         value_evals: The evaluations of the loss so far.
         grad_evals: Those of its gradient.
-        verdict: The `Status` that the stop or a callback has ended the run with, or `OPEN`.
-        confirmed: Whether the point and the best iterate were evaluated where they say.
-        start_value: The objective at the start.
-        escape_radius: The ‖x‖ beyond which the run has diverged.
+        wait_until: The step before which Newton's method gets no further turn.
+        judged_value: The value at the end of its last turn.
+        fruitless: Its turns since that last fell.
+        status: The `Status` that the run has ended with, or `OPEN`.
+        cause: A `Cause`, as far as one is known.
+        concerned: The entries, in reals, that it concerns.
+        tol: The residual that rounding explains, once the point has passed.
         history: The record of each step, if one is kept.
     """
 
-    task: Scalar
-    asked: Vec
     point: Iterate
+    is_evaluated: Scalar
     method: Any
-    watch: watching.Watch
-    stop: Stop | None
+    watch: Watch | None
+    path: Path
     steps: Scalar
     value_evals: Scalar
     grad_evals: Scalar
-    verdict: Scalar
-    confirmed: Scalar
-    start_value: Scalar
-    escape_radius: Scalar
+    wait_until: Scalar
+    judged_value: Scalar
+    fruitless: Scalar
+    status: Scalar
+    cause: Scalar
+    concerned: Vec
+    tol: Scalar
     history: History | None
+
+    def counted(self, evals: Scalar) -> "Run":
+        """The run after so many more evaluations of the value and the gradient."""
+        return self._replace(
+            value_evals=self.value_evals + evals, grad_evals=self.grad_evals + evals
+        )
+
+    def stepped(self, step_size: Scalar) -> "Run":
+        """The run after a step of this size."""
+        history = self.history
+        if history is not None:
+            used = namespace(self.steps).put(history.step_size, self.steps, step_size)
+            history = history._replace(step_size=used)
+        return self._replace(steps=self.steps + 1, history=history).recorded()
+
+    def recorded(self) -> "Run":
+        """The run with its point and its counts in the history."""
+        if self.history is None:
+            return self
+        xp, (values, residuals, step_sizes, *counts) = namespace(self.steps), self.history
+        row = self.point.value, self.point.residual, self.value_evals, self.grad_evals
+        columns = zip((values, residuals, *counts), row, strict=True)
+        filled = [xp.put(column, self.steps, x) for column, x in columns]
+        return self._replace(history=History._make([*filled[:2], step_sizes, *filled[2:]]))
 
 
 class Outcome(NamedTuple):

@@ -13,6 +13,8 @@ from adgd_jax.solver.loop.iterate import Evaluation
 _STEP_GROWTH = 100.0
 # The margins on the estimates of a difference's rounding and of its truncation.
 _ROUNDING_MARGIN, _TRUNCATION_MARGIN = 2, 64
+# A value this many times the first one stands for infinity, as 1e12 at an invalid point does.
+_SENTINEL = 1e6
 
 
 class Function:
@@ -38,6 +40,7 @@ class Function:
         self._lower, self._upper = bounds or (np.full(x0.size, -np.inf), np.full(x0.size, np.inf))
         self.value_evals = self.grad_evals = 0
         first = self._outputs(x0.copy())
+        self._ceiling = _SENTINEL * max(abs(first[0]), 1)
         self._known = {x0.tobytes(): first}
         self.dtype: Any = np.dtype(np.float32 if self._is_single(x0, first[0]) else float)
         self._eps = float(np.finfo(self.dtype).eps)
@@ -57,6 +60,7 @@ class Function:
         x = self.within_bounds(asked)
         key = x.tobytes()
         value, grad = self._known.pop(key) if key in self._known else self._outputs(x.copy())
+        value = math.inf if value > self._ceiling else value
         if self._jac:
             return Evaluation(self.dtype.type(value), _vector(grad, asked))
         self.grad_evals += 1

@@ -2,8 +2,9 @@
 
 import dataclasses
 import inspect
+import itertools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, ValuesView
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,9 +16,10 @@ from adgd_jax.prox._separable import Terms
 from adgd_jax.solver import result
 from adgd_jax.solver.constraints.given import is_empty
 from adgd_jax.solver.constraints.untraced import Untraced
-from adgd_jax.solver.loop import causes, core, drivers
+from adgd_jax.solver.loop import causes, drivers, surface
 from adgd_jax.solver.loop.causes import Cause
 from adgd_jax.solver.loop.iterate import Iterate
+from adgd_jax.solver.loop.state import Oracle, Problem, Run
 from adgd_jax.solver.result import Status
 from adgd_jax.solver.scipy_method import _constrained
 from adgd_jax.solver.scipy_method._function import Function
@@ -60,7 +62,7 @@ def scipy_method(
     constraints: Any = (),
     **unknown_options: Any,
 ) -> "OptimizeResult":
-    """`osgm_lbfgs` and the stop of `minimize`, as a ``method`` of ``scipy.optimize.minimize``.
+    """`osgm_lbfgs` and the verdict of `minimize`, as a ``method`` of ``scipy.optimize.minimize``.
 
     ``fun`` is any Python function, and is never traced. The solve runs in NumPy and compiles
     nothing. It is in float64, unless the function has only the digits of float32.
@@ -73,7 +75,8 @@ def scipy_method(
             gradient takes 2n values, by central differences that stay within the bounds.
         bounds: A pair ``(low, high)`` for each entry, with ``None`` for no bound; or a ``Bounds``.
         callback: ``callback(x)`` or ``callback(intermediate_result)``, after each iteration. It may
-            raise ``StopIteration``.
+            raise ``StopIteration``. Or trust-constr's ``callback(x, state)``, with ``state.x``,
+            ``.fun`` and ``.nit``, which returns true to stop.
         tol: The default of both ``gtol`` and ``ftol``.
         maxiter: The most iterations. A rejected trial is not one.
         maxfun: The solve ends at the first iteration or trial after this many calls of ``fun``. By
@@ -119,15 +122,21 @@ def scipy_method(
     if maxfun is None:
         maxfun = max(_DEFAULT_MAXFUN, 0 if jac else _MIN_GRADIENTS * (2 * x0.size + 1))
     limits = _Limits(function, box, _notifier(callback), gtol, ftol, maxiter, maxfun)
+    constraints = (
+        list(constraints) if isinstance(constraints, Iterator | ValuesView) else constraints
+    )
     untraced = None if is_empty(constraints) else Untraced(constraints, args, x0, box)
     real = np.float32 if untraced and untraced.is_single else function.dtype.type
     with np.errstate(over="ignore"):
         terms = None if box is None else Terms(real(box[0]), real(box[1]), None, None)
     method = Halves(None, real(1), int(maxcor))
-    problem = core.Problem(real(x0), method, np.int32(np.iinfo(np.int32).max), terms=terms)
+    most, is_dense = np.int32(np.iinfo(np.int32).max), surface.is_dense(x0, is_exact=False)
+    problem = Problem(
+        real(x0), method, most, terms=terms, is_dense=is_dense, has_given_gradient=bool(jac)
+    )
     if untraced is not None:
         return _with_constraints(problem, untraced, limits, x0)
-    outcome, _ = drivers.eager(problem, drivers.Oracle(function), drivers.Start(), limits)
+    outcome = drivers.eager(problem, Oracle(function), drivers.Start(), limits)
 
     point, end = outcome.point, limits.end
     if end is not None and end[0] == _SUCCESS:
@@ -171,7 +180,7 @@ class _Limits:
     point: Any = None
     end: tuple[int, str] | None = None
 
-    def __call__(self, run: core.Run, stepped: bool) -> bool:
+    def __call__(self, run: Run, stepped: bool) -> bool:
         before, self.point = self.point, run.point
         moved = before is not None and before is not run.point
         self.iterations += moved
@@ -203,7 +212,7 @@ class _Limits:
 
 
 def _with_constraints(
-    problem: core.Problem, untraced: Untraced, limits: _Limits, x0: np.ndarray
+    problem: Problem, untraced: Untraced, limits: _Limits, x0: np.ndarray
 ) -> "OptimizeResult":
     from scipy.optimize import OptimizeResult
 
@@ -237,8 +246,8 @@ def _inverse_hessian(state: Any) -> Any:
 def _read_bounds(bounds: Any, size: int) -> Bounds | None:
     """The lower and the upper bounds; ``None`` if none is finite.
 
-    SciPy's rules differ from those of `solver.bounds.parse`: a sequence always holds pairs, even if
-    it is two by two, one pair serves for all entries, and the result is always in float64.
+    SciPy's rules differ from those of `minimize`: a sequence always holds pairs, even if it
+    is two by two, one pair serves for all entries, and the result is always in float64.
     """
     if bounds is None:
         return None
@@ -287,9 +296,18 @@ def _notifier(callback: Callable[..., Any] | None) -> Callable[[np.ndarray, floa
     if callback is None:
         return None
     try:
-        names = set(inspect.signature(callback).parameters)
+        parameters = list(inspect.signature(callback).parameters.values())
     except ValueError:  # Some built-in callables have no signature.
-        names = set()
-    if names == {"intermediate_result"}:
+        parameters = []
+    if [parameter.name for parameter in parameters] == ["intermediate_result"]:
         return lambda x, value: callback(intermediate_result=OptimizeResult(x=x, fun=value))
-    return lambda x, _: callback(x)
+    required = [p for p in parameters if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
+    if len(required) < 2:
+        return lambda x, _: callback(x)
+    counter = itertools.count(1)
+
+    def as_trust_constr(x: np.ndarray, value: float) -> None:
+        if callback(x, OptimizeResult(x=x, fun=value, nit=next(counter))):
+            raise StopIteration
+
+    return as_trust_constr

@@ -27,13 +27,14 @@ METHODS: dict[str, Callable[[], optax.GradientTransformation]] = {
         "armijo_accel",
         "barzilai_borwein",
         "nesterov_linesearch",
+        "newton",
         "osgm",
         "osgm_adam",
         "osgm_lbfgs",
         "ssbroyden",
     ]
 }
-_DENSE = ("ssbroyden",)
+_DENSE = ("newton", "ssbroyden")
 
 
 def _in_place(

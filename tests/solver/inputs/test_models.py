@@ -134,7 +134,7 @@ def test_a_bound_may_be_an_nnx_model():
     upper = nnx.clone(norm)
     upper.bias[...] = jnp.array([2.5])
     parsed = bounds.parse((None, upper), models.split(norm)[0])[1]
-    assert (parsed["bias"][0], parsed["scale"][0]) == (2.5, 1)
+    np.testing.assert_array_equal(np.hstack(jax.tree.leaves(parsed)), [2.5, 1])
 
 
 @pytest.mark.parametrize("wrap", [tuple, lambda layers: dict(enumerate([*layers, 0.0]))])

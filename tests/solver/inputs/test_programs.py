@@ -97,13 +97,15 @@ def test_old_programs_are_freed(monkeypatch):
     assert watched() is None
 
 
-def test_a_first_solve_compiles_only_the_loss_and_threads_share_that(compilations):
+def test_a_first_solve_compiles_only_the_gradient_and_the_hessian_and_threads_share_them(
+    compilations,
+):
     def solve(target):
         return minimize(lambda x: jnp.sum((x - target) ** 2), np.zeros(17)).params
 
     with ThreadPoolExecutor(4) as pool:
         found = list(pool.map(solve, [1.0, 2.0, 3.0, 4.0]))
-    assert len(compilations) == 1
+    assert len(compilations) == 2
     np.testing.assert_allclose(np.mean(found, axis=1), [1, 2, 3, 4], rtol=1e-6)
 
 

@@ -48,10 +48,12 @@ def test_it_takes_the_steps_of_minimize():
     with jax.enable_x64():
         seen, grad = [], jax.jit(jax.grad(lambda x: fun(x, jnp)))
         found = solve(fun, X0, jac=grad, callback=seen.append)
-        expected = adgd_jax.minimize(lambda x: fun(x, jnp), X0, history=True, max_steps=50)
+        method = adgd_jax.osgm_lbfgs()
+        expected = adgd_jax.minimize(lambda x: fun(x, jnp), X0, method, history=True, max_steps=50)
     values = np.asarray(expected.history.value)[:7]
     np.testing.assert_allclose([fun(x) for x in seen[:5]], np.unique(values)[::-1][1:6], rtol=1e-10)
-    assert abs(found.nfev - expected.value_evals) <= 2
+    # It measures the Hessian twice by differences, where minimize takes one exact pass.
+    assert abs(found.nfev - (expected.value_evals - 1 + 2 * len(X0))) <= 2
 
 
 @pytest.mark.parametrize("jac", [True, None])
@@ -330,3 +332,19 @@ def test_differences_find_a_line_that_is_narrow_beside_its_position(dtype, centr
         expected = scipy.optimize.curve_fit(line, t, y, start, xtol=1e-14, ftol=1e-14)[0]
         assert found.success, seed
         np.testing.assert_allclose(found.x, expected, rtol=rtol)
+
+
+@pytest.mark.parametrize("collect", [iter, lambda items: dict(enumerate(items)).values()])
+def test_constraints_may_be_any_iterable_and_a_callback_may_take_the_state(collect):
+    def at_least_one():
+        return collect([{"type": "ineq", "fun": lambda x: x[0] - 1}])
+
+    found = solve(scipy.optimize.rosen, X0, constraints=at_least_one())
+    np.testing.assert_allclose(found.x, 1, atol=1e-5)
+    stopped = solve(
+        scipy.optimize.rosen,
+        X0,
+        constraints=at_least_one(),
+        callback=lambda x, state: state.nit == 2,
+    )
+    assert (stopped.success, stopped.nit) == (False, 2)

@@ -58,8 +58,7 @@ def test_a_large_float64_intercept_does_not_loosen_the_float32_slopes(offset, un
     assert runs.success.mean() > 0.95
     errors = np.abs(found - expected)[runs.success].max(axis=1)
     assert np.median(errors) < 1e-5
-    # Beside a large float32 leaf, a few runs keep the most error that float32's noise may excuse.
-    assert errors.max() < (1e-4 if unrelated == 1 else 4 * np.finfo("float32").eps ** 0.25)
+    assert errors.max() < 1e-4
 
 
 def test_bounds_hold_and_each_leaf_keeps_its_dtype():

@@ -94,7 +94,7 @@ def test_an_exact_fit_with_parameters_at_zero_converges_in_any_units(dtype):
 @pytest.mark.slow
 def test_a_parameter_that_runs_off_a_faint_well_is_not_taken_for_an_unused_one(dtype):
     rng = np.random.default_rng(0)
-    depths = np.finfo(dtype).eps ** rng.uniform(0, 2, COUNT)  # Down to the rounding of the rest.
+    depths = np.finfo(dtype).eps ** rng.uniform(0, 2.2, 3 * COUNT)
     widths = 10 ** rng.uniform(-3, 3, len(depths))
     centres = widths * rng.choice([1, 30, 1000], len(depths))
     starts = np.stack([0 * widths, centres + widths * rng.uniform(-2, 2, len(depths))], axis=1)

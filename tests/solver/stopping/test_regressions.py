@@ -161,11 +161,10 @@ def test_raw_coordinates_among_many_features_hide_no_gain(loss, others):
         args = np.float32(features), np.float32(labels)
         result = minimize(loss, np.zeros(others + 3, np.float32), args=args)
         found = features @ np.asarray(result.params, float)
-        assert (
-            not result.success or logistic_loss(found, labels) < logistic_loss(best, labels) + 1e-4
-        )
-        solved += bool(result.success)
-    assert solved >= 5 or loss is logistic_in_two_terms
+        is_solved = logistic_loss(found, labels) < logistic_loss(best, labels) + 1e-4
+        assert is_solved or not result.success
+        solved += is_solved and bool(result.success)
+    assert solved >= 5
 
 
 @pytest.mark.slow

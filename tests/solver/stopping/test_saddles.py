@@ -1,0 +1,125 @@
+"""A saddle or a maximum is left: at any size, under constraints and under an operator."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from sklearn.datasets import load_wine
+
+import adgd_jax
+from adgd_jax import Constraint, least_squares, minimize, prox
+
+
+def misfit(p, matrix):
+    left, right = p.reshape(2, -1, 2)
+    return (left @ right.T - matrix).ravel()
+
+
+def by_minimize(x0, matrix):
+    return minimize(lambda p, matrix: jnp.sum(misfit(p, matrix) ** 2), x0, args=(matrix,))
+
+
+def by_least_squares(x0, matrix):
+    return least_squares(misfit, x0, args=(matrix,))
+
+
+def by_scipy_method(x0, matrix):
+    def value_and_grad(p):
+        p = p.astype(x0.dtype)
+        (left, right), errors = p.reshape(2, -1, 2), misfit(p, matrix).reshape(matrix.shape)
+        return np.sum(errors**2), 2 * np.stack([errors @ right, errors.T @ left]).ravel()
+
+    found = scipy.optimize.minimize(value_and_grad, x0, jac=True, method=adgd_jax.scipy_method)
+    return scipy.optimize.OptimizeResult(success=found.success, params=found.x)
+
+
+@pytest.mark.parametrize("solve", [by_minimize, by_least_squares, by_scipy_method])
+@pytest.mark.parametrize(
+    ("rows", "seeds"),
+    [
+        (2, 20),
+        (7, 20),
+        (17, 4),
+        *(pytest.param(n, 2, marks=pytest.mark.slow) for n in (128, 129, 250)),
+    ],
+)
+def test_a_factorisation_from_ones_has_the_error_of_the_best_rank(dtype, solve, rows, seeds):
+    if solve is by_least_squares and 100 < rows < 250:
+        rows //= 2  # A dense Jacobian of this size takes minutes.
+    for seed in range(seeds):
+        rng = np.random.default_rng(seed)
+        matrix = rng.normal(size=(rows, 2)) @ rng.normal(size=(2, rows))
+        matrix = (matrix + 0.1 * rng.normal(size=matrix.shape)).astype(dtype)
+        result = solve(np.ones(4 * rows, dtype), matrix)
+        least = np.sum(np.linalg.svdvals(matrix.astype(float))[2:] ** 2)
+        found = np.sum(misfit(np.asarray(result.params, float), matrix) ** 2)
+        assert result.success, seed
+        assert found == pytest.approx(least, rel=1e-4, abs=1e-9), seed
+
+
+@pytest.mark.parametrize("size", [5, 129, 600])
+def test_a_weight_that_enters_as_its_square_leaves_zero(dtype, size):
+    def loss(w, features, targets):
+        return jnp.mean((features @ w.at[3].power(2) - targets) ** 2)
+
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        features, truth = rng.normal(size=(3 * size, size)).astype(dtype), rng.uniform(1, 2, size)
+        targets = (features @ truth + 0.1 * rng.normal(size=3 * size)).astype(dtype)
+        result = minimize(loss, np.zeros(size, dtype), args=(features, targets))
+        expected = np.linalg.lstsq(features.astype(float), targets)[0]
+        assert result.success, seed
+        np.testing.assert_allclose(jnp.asarray(result.params).at[3].power(2), expected, rtol=1e-3)
+
+
+def factor_analysis(p, correlation):
+    loadings = p[:39].reshape(13, 3)
+    model = loadings @ loadings.T + jnp.diag(jnp.exp(p[39:]))
+    return jnp.linalg.slogdet(model)[1] + jnp.trace(jnp.linalg.solve(model, correlation))
+
+
+def lennard_jones(p):
+    first, second = np.triu_indices(25, 1)
+    inverse = jnp.sum((p.reshape(25, 3)[first] - p.reshape(25, 3)[second]) ** 2, axis=1) ** -3
+    return jnp.sum(inverse**2 - 2 * inverse)
+
+
+@pytest.mark.parametrize("name", ["wine", "cluster"])
+def test_a_symmetric_start_ends_where_the_hessian_has_no_negative_eigenvalue(dtype, name):
+    if name == "wine":
+        fun, x0 = factor_analysis, np.r_[np.full(39, 0.5), np.zeros(13)]
+        args = (np.corrcoef(load_wine().data.T).astype(dtype),)
+    else:
+        fun, x0, args = lennard_jones, np.mgrid[:5, :5, :1].reshape(3, -1).T.ravel(), ()
+    result = minimize(fun, x0.astype(dtype), args=args)
+    with jax.enable_x64():
+        curvatures = np.linalg.eigvalsh(jax.hessian(fun)(np.asarray(result.params, float), *args))
+    assert result.success
+    assert curvatures[0] > -1e-4 * curvatures[-1]
+
+
+@pytest.mark.parametrize("size", [5, 25])
+@pytest.mark.parametrize("how", ["constraint", "prox"])
+def test_the_centre_of_the_simplex_is_left_for_a_corner(dtype, size, how):
+    options = {"prox": prox.simplex()}
+    if how == "constraint":
+        options = {"bounds": (0, None), "constraints": Constraint(jnp.sum, 1, 1)}
+    result = minimize(lambda x: -x @ x, np.full(size, 1 / size, dtype), **options)
+    assert result.success
+    assert result.value == pytest.approx(-1, rel=1e-5)
+
+
+@pytest.mark.parametrize("size", [4, 100])
+def test_the_leading_eigenvector_is_found_from_the_centre_of_the_ball(dtype, size):
+    for seed in range(5):
+        factor = np.random.default_rng(seed).normal(size=(size, size))
+        matrix = (factor @ factor.T).astype(dtype)
+        result = minimize(
+            lambda x, matrix: -x @ matrix @ x,
+            np.zeros(size, dtype),
+            args=(matrix,),
+            prox=prox.l2_ball(),
+        )
+        assert result.success, seed
+        assert result.value == pytest.approx(-np.linalg.eigvalsh(matrix)[-1], rel=1e-4), seed
