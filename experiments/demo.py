@@ -3,17 +3,20 @@
 The data are scikit-learn's breast cancer set, whose 30 columns differ in scale by five orders of
 magnitude. The fit runs free, and then with no weight below zero, so that a larger measurement never
 lowers the predicted risk. Both solvers get the same compiled loss and gradient, in float64.
+
+Then it fits many resamples of four standardised features, as one vmapped batch and in a loop.
 """
 
 import argparse
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import optax
 import scipy.optimize
+import scipy.stats
 from sklearn.datasets import load_breast_cancer
 
 import adgd_jax
@@ -111,6 +114,36 @@ def compare(
     return rows, _figures.Panel(title, "Calls", ylabel, curves, (_LEAST_GAP, 2.0), "log")
 
 
+def bootstrap(data: Data, count: int) -> Rows:
+    """A row for one vmapped batch of ``count`` resampled fits, and one for a loop over SciPy."""
+    features, labels = scipy.stats.zscore(data[0][:, [0, 1, 3, 4]]), data[1]
+    picks = np.random.default_rng(0).integers(len(labels), size=(count, 100))
+    samples, x0, peer = (features[picks], labels[picks]), np.zeros(5), scipy_solver()
+
+    @jax.jit
+    @jax.vmap
+    def together(*sample: jax.Array) -> tuple[jax.Array, jax.Array]:
+        result = adgd_jax.minimize(loss, x0, args=sample)
+        return result.success, result.value
+
+    def in_turn(*samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        fits = [peer(x0, sample, None) for sample in zip(*samples, strict=True)]
+        return np.array([fit.success for fit in fits]), np.array([fit.value for fit in fits])
+
+    rows = []
+    ways: dict[str, Callable[..., tuple[Any, Any]]] = {
+        "jit(vmap(minimize))": together,
+        "A loop over L-BFGS-B": in_turn,
+    }
+    for name, solve in ways.items():
+        call = functools.partial(solve, *samples)
+        (success, values), first = _timing.timed(call)
+        warm = _timing.timed(call)[1]
+        row = {"solver": name, "successes": int(success.sum()), "mean loss": float(values.mean())}
+        rows.append(row | {"first, ms": round(1e3 * first), "warm, ms": round(1e3 * warm)})
+    return rows
+
+
 def run(options: argparse.Namespace) -> None:
     """Prints the table, and saves it with the figure."""
     features, benign = load_breast_cancer(return_X_y=True)
@@ -128,8 +161,12 @@ def run(options: argparse.Namespace) -> None:
     print(format_table(rows, ".9f"))
     _records.write_csv(options.output / "demo.csv", rows)
     _figures.save(_figures.draw(panels), options.output / "demo.png")
+    count = 20 if options.quick else 2000
+    print(f"\n{count:,} fits to resamples of 100 tumours, with four features.\n")
+    print(format_table(batch := bootstrap(data, count), ".9f"))
+    _records.write_csv(options.output / "batch.csv", batch)
     print(
-        "\nA call is one value and gradient. The first time includes compiling."
+        "\nA call is one value and gradient, or one Hessian. The first time includes compiling."
         f"\nThe figure is {options.output / 'demo.png'}"
     )
 

@@ -26,6 +26,10 @@ def test_both_fits_agree_with_scikit_learn(tmp_path):
         free, bounded = (row for row in csv.DictReader(file) if "minimize" in row["solver"])
     assert free["reports success"] == bounded["reports success"] == "yes"
     assert (tmp_path / "demo-quick" / "demo.png").exists()
+    with (tmp_path / "demo-quick" / "batch.csv").open(encoding="utf-8") as file:
+        ours, scipys = csv.DictReader(file)
+    assert int(ours["successes"]) == 20
+    assert 0 <= float(scipys["mean loss"]) - float(ours["mean loss"]) < 1e-5
 
     features, benign = load_breast_cancer(return_X_y=True)
     features, labels = features[:, :5], 1 - benign

@@ -9,6 +9,7 @@ answer" the failures that meet it. "No minimum" counts the failures on fits that
 minimiser, which are right. "Extra" is the median of what the default stop costs in evaluations,
 over the loosest tol that is as accurate on that run. The group "causes" holds solves that are built
 to end for a known cause. Where a solve can still reach the minimum, to do so is right too.
+The group "traps" holds saddles, lazy starts, level lines and noisy models.
 """
 
 import argparse
@@ -20,14 +21,22 @@ from pathlib import Path
 import numpy as np
 
 import adgd_jax
-from experiments.benchmarks.reliability import accuracy, causes, instances, runs, solvers, tables
+from experiments.benchmarks.reliability import (
+    accuracy,
+    causes,
+    instances,
+    runs,
+    solvers,
+    tables,
+    traps,
+)
 from experiments.harness import _cli, _records
 from experiments.harness._progress import progress
 from experiments.harness._report import Report
 
 SEEDS = 50
 GROUPS = {name: [family.name for family in group] for name, group in runs.GROUPS.items()}
-GROUPS["causes"] = list(causes.CASES)
+GROUPS |= {"causes": list(causes.CASES), "traps": list(traps.TRAPS)}
 
 
 def collect(names: Sequence[str], options: argparse.Namespace) -> list[runs.Run]:
@@ -80,6 +89,17 @@ def report_causes(report: Report, names: Sequence[str], options: argparse.Namesp
         report.table("causes", "causes", note, rows, ".0f")
 
 
+def report_traps(report: Report, names: Sequence[str], options: argparse.Namespace) -> None:
+    """Adds the table of traps."""
+    jobs = list(itertools.product(names, options.dtype or accuracy.DTYPES))
+    rows = [
+        traps.run(name, dtype, options.seeds, options.method, options.driver)
+        for name, dtype in progress(jobs, "traps", " ".join)
+    ]
+    if rows:
+        report.table("traps", "traps", f"driver: {options.driver}", rows, ".0f")
+
+
 def measure(parser: _cli.Parser, options: argparse.Namespace) -> None:
     """Prints and saves the tables."""
     if options.rule:
@@ -99,6 +119,8 @@ def measure(parser: _cli.Parser, options: argparse.Namespace) -> None:
         names = [name for name in GROUPS[group] if not options.family or name in options.family]
         if group == "causes":
             report_causes(report, names, options)
+        elif group == "traps":
+            report_traps(report, names, options)
         elif names:
             found = collect(names, options)
             report_fits(report, group, found, options)

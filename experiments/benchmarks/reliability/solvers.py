@@ -13,8 +13,9 @@ from adgd_jax import Status
 from experiments.benchmarks.reliability.instances import Problem
 
 SCIPY, OPTIMISTIX = "SciPy L-BFGS-B", "Optimistix BFGS"
-#: Plain calls; calls of ``jit(minimize)``; or one call of ``jit(vmap(minimize))`` for all.
-DRIVERS = ("eager", "jit", "vmap")
+#: Plain calls; calls of ``jit(minimize)``; or one call of ``jit(vmap(minimize))`` for all. With
+#: ``-differences``, JAX has no second derivative of the loss.
+DRIVERS = ("eager", "jit", "vmap", "eager-differences", "vmap-differences")
 
 
 class Answers(NamedTuple):
@@ -39,11 +40,23 @@ def minimize(method: str, fun: Any, x0: Any, args: Any, bounds: Any, **options: 
     return adgd_jax.minimize(fun, x0, getattr(adgd_jax, method)(**box), args=args, **box, **options)
 
 
+def without_hessian(fun: Callable[..., Any]) -> Callable[..., Any]:
+    """``fun``, with a rule for its gradient that cannot be differentiated in turn."""
+    hidden = jax.custom_vjp(fun)
+    hidden.defvjp(
+        lambda x, *args: (hidden(x, *args), (x, args)),
+        lambda kept, weight: (weight * jax.grad(fun)(kept[0], *kept[1]), *[None] * len(kept[1])),
+    )
+    return hidden
+
+
 def ours(problems: Sequence[Problem], method: str, driver: str, **options: Any) -> Answers:
     """The answers of `minimize`. An evaluation is a point, with or without the gradient."""
+    driver, _, differences = driver.partition("-")
+    fun = without_hessian(problems[0].fun) if differences else problems[0].fun
 
     def solve(x0: Any, args: Any, bounds: Any) -> tuple[Any, ...]:
-        result = minimize(method, problems[0].fun, x0, args, bounds, **options)
+        result = minimize(method, fun, x0, args, bounds, **options)
         counts = result.value_evals, result.grad_evals
         return result.params, result.status, counts, result.cause
 
