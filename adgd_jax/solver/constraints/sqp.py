@@ -122,6 +122,12 @@ def search(
     return xp.while_loop(goes_on, turn, xp.batched_with(first, ()))
 
 
+def _solve_in_float64(programme: quadratic.Programme, sides: Vec) -> quadratic.Solution:
+    """NumPy solves in float64 in any case, and with float32's margins many active sets look alike."""
+    found = quadratic.solve(programme._make(x.astype(float) for x in programme), sides)
+    return found._make([*(x.astype(sides.dtype) for x in found[:3]), found.solved])
+
+
 def _plan(setting: Setting, scales: Scales, now: Search) -> Search:
     """Solves the quadratic programme, and judges the iterate by its answer."""
     x, sample, y, _ = position = now.position
@@ -134,7 +140,7 @@ def _plan(setting: Setting, scales: Scales, now: Search) -> Search:
         for bound, limit in zip(box, limits, strict=True)
     )
     programme = quadratic.Programme(now.hessian, sample.grad, sample.jacobian, y, lower, upper)
-    plan = (quadratic.solve if xp.dense is np else _solve_jitted)(programme, now.plan.sides)
+    plan = (_solve_in_float64 if xp.dense is np else _solve_jitted)(programme, now.plan.sides)
 
     tolerance, excess = setting.tolerance(position), abs(excess)
     left = abs(limits.excess(values + xp.times(sample.jacobian, plan.step)))
