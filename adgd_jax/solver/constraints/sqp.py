@@ -123,7 +123,7 @@ def search(
 
 
 def _solve_in_float64(programme: quadratic.Programme, sides: Vec) -> quadratic.Solution:
-    """NumPy solves in float64 in any case, and with float32's margins many active sets look alike."""
+    """NumPy solves in float64 anyway, and within float32's margins many active sets tie."""
     found = quadratic.solve(programme._make(x.astype(float) for x in programme), sides)
     return found._make([*(x.astype(sides.dtype) for x in found[:3]), found.solved])
 
