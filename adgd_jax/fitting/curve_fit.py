@@ -23,6 +23,7 @@ from adgd_jax.fitting import (
     robust,
     rounding,
     scale,
+    solve,
 )
 from adgd_jax.fitting.errors import Derived, Uncertainty
 from adgd_jax.fitting.observations import Observations
@@ -220,9 +221,9 @@ def curve_fit(
     counted, sizes = _for_each_residual(problem, data)
     with np.errstate(all="ignore"):
         if f_scale is None and loss in robust.TUNING:
-            problem, result = scale.solve(problem, counted, abs(sizes), options)
+            problem, result = scale.fit(problem, counted, abs(sizes), options)
         else:
-            result = problem.solve(start, options)
+            result = solve.fit(problem, start, options)
         point = Point(problem, result.params)
         if is_poisson:
             fisher = problem_of(lambda mean: counts.stabilised(data.checked(mean)))

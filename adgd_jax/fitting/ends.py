@@ -191,7 +191,7 @@ def search(solve: Solve, setting: Setting, chosen: Vec, sign: Scalar, memory: An
     return xp.while_loop(lambda walk: walk.end == _RUNNING, visit, start)
 
 
-def search_inside(cost: Callable[[Vec], Scalar], setting: Setting, chosen: Vec, sign: Any) -> Walk:
+def search_inside(evaluate: Callable[[Vec], Any], setting: Setting, chosen: Vec, sign: Any) -> Walk:
     """`search`, by BFGS from the covariance. It fails unless all goes well, away from any bound.
 
     From so good a start a solve takes a few gradients, so that checking it would cost the most.
@@ -201,9 +201,9 @@ def search_inside(cost: Callable[[Vec], Scalar], setting: Setting, chosen: Vec, 
     basis = jnp.where(chosen[None], 0, others)
 
     def at(x: Vec) -> tuple[Scalar, Vec]:
-        value, grad = jax.value_and_grad(cost)(jnp.clip(x, setting.lower, setting.upper))
+        value, grad = evaluate(jnp.clip(x, setting.lower, setting.upper))
         is_inside = jnp.all((x >= setting.lower) & (x <= setting.upper))
-        return jnp.where(is_inside, value, jnp.nan), basis @ grad / setting.unit
+        return jnp.where(is_inside, value, jnp.nan).astype(x.dtype), basis @ grad / setting.unit
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         x, value, slope, inverse, length, count = state

@@ -11,6 +11,7 @@ import numpy as np
 from chex import ArrayTree
 
 from adgd_jax._arrays import Vec, namespace
+from adgd_jax._migrations import errors as stored
 from adgd_jax.fitting import covariance, flat, jacobian
 from adgd_jax.fitting.covariance import Spread
 from adgd_jax.fitting.factorisations import column_norms
@@ -68,9 +69,7 @@ class Uncertainty:
         """
         if not callable(fn):
             raise TypeError(f"fn must be a function fn(params), got a {type(fn).__name__}.")
-        if self._rows is None:
-            raise ValueError("This Uncertainty was stored by 0.3.0: call uncertainty again.")
-        if self._rows.ndim != 2:
+        if self.covariance.ndim != 2:
             raise ValueError("This is a batch: write jax.vmap(lambda one: one.derived(fn))(batch).")
         return precision.run(lambda: _derive(self, fn), self.params, {})
 
@@ -114,12 +113,11 @@ def _derive(found: Uncertainty, fn: Callable[[ArrayTree], ArrayTree]) -> Derived
     point = Point(Problem(function, given, None), given.params)
     xp, (values, columns) = point.xp, point.linearised(function)
     held = xp.dense.concatenate([xp.dense.ravel(x) for x in jax.tree.leaves(found.at_bound)])
-    rows = xp.dense.asarray(found._rows, columns.dtype)
+    rows = xp.dense.asarray(stored.rows(found), columns.dtype)
     changes = xp.matmul(rows, xp.where(held[:, None], 0, columns))
     errors = column_norms(changes[: len(held)])
-    if len(rows) > len(held):  # A fit that 0.3.0 stored has no hidden rows.
-        is_known = covariance.is_determined(errors, column_norms(changes[len(held) :]))
-        errors = xp.where(is_known | (errors != errors), errors, math.inf)
+    is_known = covariance.is_determined(errors, column_norms(changes[len(held) :]))
+    errors = xp.where(is_known | (errors != errors), errors, math.inf)
     errors = xp.where(rows[0, 0] == math.inf, math.inf, errors)
     return Derived(*(flat.unravel(x, shapes[:1])[0] for x in (values, errors)))
 

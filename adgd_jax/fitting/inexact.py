@@ -4,7 +4,6 @@ It is a `solver.loop.state.Method` for the ordinary cost and its gradient. The d
 Nielsen's rule (1999), in Moré's scale: the largest norm that each column of the Jacobian has had.
 """
 
-import contextlib
 import dataclasses
 import functools
 import math
@@ -14,11 +13,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import scipy  # Which loads scipy.sparse at its first use.
-from chex import ArrayTree, Numeric
 
 from adgd_jax import _tree
 from adgd_jax._arrays import Scalar, Vec, namespace
 from adgd_jax.fitting import flat, jacobian, normal_equations, robust, sparsity, trust_region
+from adgd_jax.fitting.problem import Problem
 from adgd_jax.fitting.sparsity import Pattern
 from adgd_jax.fitting.trust_region import Box
 from adgd_jax.prox._separable import Terms
@@ -104,30 +103,23 @@ def _first_state(x: Vec) -> State:
 
 
 def make(
-    residuals: Staged,
-    params: ArrayTree,
-    is_bounded: bool,
-    loss: str,
-    f_scale: Numeric,
-    mode: str | None,
-    flags: "scipy.sparse.csr_array | None",
+    problem: Problem, flags: "scipy.sparse.csr_array | None"
 ) -> InexactLevenbergMarquardt | None:
     """The method; or ``None`` if there is no pattern and JAX has products in only one mode."""
-    space = Space(params, False)
-    x = space.pack(params)
-    state = _first_state(x)
-    box = Box(state.scale, state.scale, state.scale > 0) if is_bounded else None
-    scale = jnp.asarray(f_scale, residuals.shapes.dtype)
-    for pattern in _patterns(flags, mode, space):
-        plan = functools.partial(_plan, space, loss)
-        with contextlib.suppress(*jacobian.NO_RULE):
-            staged = residuals.derive(("inexact", loss), plan, (scale, pattern), x, x, state, box)
+    space = Space(problem.given.params, False)
+    x = space.pack(space.params)
+    state, plan = _first_state(x), functools.partial(_plan, space, problem.loss)
+    box = None if problem.box is None else Box(state.scale, state.scale, state.scale > 0)
+    scale = jnp.asarray(problem.scale, problem.function.shapes.dtype)
+    for pattern in _patterns(flags, problem.jac, space):
+        name = "inexact", problem.loss, pattern and pattern.is_forward
+        if staged := problem.function.attempt(name, plan, (scale, pattern), x, x, state, box):
             return InexactLevenbergMarquardt(jax.device_put(staged.given((scale, pattern))))
     return None
 
 
 def _patterns(
-    flags: "scipy.sparse.csr_array | None", mode: str | None, space: Space
+    flags: "scipy.sparse.csr_array | None", mode: Any, space: Space
 ) -> Iterator[Pattern | None]:
     """The ways to take products, best first. The last is with the model itself."""
     if flags is not None:
@@ -141,7 +133,7 @@ def _patterns(
 
 def _plan(
     space: Space,
-    loss: str,
+    loss: Any,
     residuals: Staged,
     fixed: tuple[Scalar, Pattern | None],
     x: Vec,

@@ -18,8 +18,6 @@ from adgd_jax.solver.inputs.space import Space
 
 Jac = Callable[..., ArrayTree] | str | None
 MODES = "forward", "reverse"
-# What JAX raises for a function that it cannot differentiate in one mode.
-NO_RULE = TypeError, ValueError, NotImplementedError
 
 
 def read(jac: Any) -> Jac:
@@ -72,13 +70,13 @@ def stage(residuals: Staged, jac: Jac, space: Space, x: Vec) -> Staged:
 
     def in_either_mode(function: Callable[..., Any], x: jax.Array) -> Any:
         for mode in modes[:-1]:
-            with contextlib.suppress(*NO_RULE):
+            with contextlib.suppress(*mistakes.NO_RULE):
                 return rules[mode](function, x)
         return rules[modes[-1]](function, x)
 
     try:
         return derive(residuals, ("jacobian", jac), in_either_mode, space, x)
-    except NO_RULE as error:
+    except mistakes.NO_RULE as error:
         mistakes.explain(
             error,
             f"JAX cannot differentiate the residuals in {' or '.join(modes)} mode. "

@@ -7,7 +7,7 @@ import jax
 from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks
-from adgd_jax.fitting import jacobian, robust
+from adgd_jax.fitting import jacobian, robust, solve
 from adgd_jax.fitting.jacobian import Jac
 from adgd_jax.fitting.problem import Problem
 from adgd_jax.solver.inputs import call, models, precision
@@ -83,7 +83,7 @@ def least_squares(
     residuals = jacobian.trace(given.bind(fun), given.params, "fun")
     jac = given.bind(jac) if callable(jac) else jac
     problem = Problem(residuals, given, box, constraints, loss, f_scale, jac, jac_sparsity)
-    return given.with_models(problem.solve(given.params, given.reporting(options)))
+    return given.with_models(solve.fit(problem, given.params, given.reporting(options)))
 
 
 def check_cost(loss: robust.Name, f_scale: Numeric | None, others: tuple[str, ...] = ()) -> None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -31,7 +31,7 @@ class Linearisation(NamedTuple):
     length: Scalar
 
 
-def make(linearise: Staged, terms: Terms | None, loss: str, scale: Scalar, x: Vec) -> object:
+def make(linearise: Staged, terms: Terms | None, loss: Any, scale: Scalar, x: Vec) -> object:
     """The ``evaluate`` of a `state.Oracle`. For NumPy's ``x``, only ``linearise`` is compiled."""
     if not isinstance(x, np.ndarray):
         return programs.stage(functools.partial(_evaluate, linearise, terms, loss, scale), x)
@@ -55,7 +55,7 @@ class _OnHost:
 
 
 def _evaluate(
-    linearise: Staged, terms: Terms | None, loss: str, scale: Scalar, x: Vec
+    linearise: Staged, terms: Terms | None, loss: Any, scale: Scalar, x: Vec
 ) -> Evaluation:
     values, columns = jacobian.evaluate(linearise, x, terms)
     xp, dtype = namespace(values), flat.ravel(x).dtype

@@ -1,4 +1,4 @@
-"""What a fit minimises, once it has been traced, and the solve that suits it."""
+"""What a fit minimises, once it has been traced."""
 
 from typing import Any, NamedTuple
 
@@ -6,15 +6,12 @@ import jax
 import jax.numpy as jnp
 from chex import ArrayTree, Numeric
 
-from adgd_jax.fitting import flat, jacobian, robust, solve
+from adgd_jax.fitting import flat, jacobian, robust
 from adgd_jax.prox._operator import Operator
 from adgd_jax.solver.constraints import given as constraints
-from adgd_jax.solver.constraints import solve as constrained
-from adgd_jax.solver.inputs import call, gradients, mistakes, tracing
+from adgd_jax.solver.inputs import call, gradients, tracing
 from adgd_jax.solver.inputs.programs import Staged
-from adgd_jax.solver.loop import solve as unconstrained
 from adgd_jax.solver.loop.objective import Objective
-from adgd_jax.solver.result import Result
 
 
 class Problem(NamedTuple):
@@ -49,34 +46,28 @@ class Problem(NamedTuple):
         """The cost, from what the function gave."""
         return values.sum() if self.loss is None else robust.cost(self.loss, self.scale, values)
 
-    def solve(self, start: ArrayTree, options: call.Options) -> Result:
-        """The minimum. Levenberg-Marquardt finds it, if there are residuals and only bounds."""
-        if self.is_constrained:
-            given, forward = self.given._replace(params=start), self.jac == "forward"
-            arguments = self.constraints, given, None, None, False, forward, options
-            return constrained.solve(self.objective(), *arguments)
-        if self.loss is None:
-            return unconstrained.solve(self.objective(), start, None, None, False, options)
-        cost: Any = self.loss, self.scale, options, self.sparsity
-        return solve.fit(self.function, self.jac, start, self.box, *cost)
-
     def objective(self) -> Objective:
-        """The cost as a loss like any other."""
+        """The cost as a loss like any other, with its gradient in the mode that JAX allows."""
+        function, params = self.function, self.given.params
 
-        def cost(params: ArrayTree) -> jax.Array:
-            values = self.function.inline(params)
-            return self.cost(values).astype(values.dtype)
+        def loss(function: Staged, scale: Numeric, params: ArrayTree) -> tuple[jax.Array, None]:
+            values = function.inline(params)
+            return self._replace(scale=jnp.asarray(scale, values.dtype)).cost(values), None
 
         def gradient(params: ArrayTree) -> ArrayTree:
-            values = self.function.inline(params)
+            values = function.inline(params)
             matrix = jacobian.as_matrix(self.jac(params), len(values), params)  # type: ignore[operator, misc]
             slopes = jnp.matmul(jax.grad(self.cost)(values), matrix, precision="highest")
             return flat.unravel(slopes, params)
 
-        params, jac = self.given.params, None
-        if callable(self.jac):
-            jac = gradient
-        elif not mistakes.is_differentiable(cost, params, reverse=True):
-            jac = "forward"  # type: ignore[assignment]
-        loss = gradients.with_jac(cost, jac, False)
-        return Objective(tracing.trace(lambda x: (loss(x), None), params, "fun"), self.box)
+        name, scale = ("cost", self.loss), self.scale
+        fun = function.derive(name, loss, scale, params, differentiable=True).given(scale)
+        if not callable(self.jac) and function.attempt("reverse mode", _pulled_back, params):
+            return Objective(fun, self.box)
+        jac: Any = gradient if callable(self.jac) else "forward"
+        wrapped = gradients.with_jac(Objective(fun, None).loss, jac, False)
+        return Objective(tracing.trace(lambda x: (wrapped(x), None), params, "fun"), self.box)
+
+
+def _pulled_back(function: Staged, params: ArrayTree) -> ArrayTree:
+    return jax.grad(lambda params: function.inline(params).sum())(params)

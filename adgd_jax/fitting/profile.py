@@ -7,14 +7,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy  # Which loads scipy.special at its first use.
 from chex import ArrayTree
 
 from adgd_jax import _checks
 from adgd_jax._arrays import Scalar, Vec, namespace
-from adgd_jax.fitting import ends, errors, flat, jacobian, robust, uncertainty
+from adgd_jax.fitting import ends, errors, flat, robust, solve, uncertainty
 from adgd_jax.fitting.curve_fit import CurveFit
 from adgd_jax.fitting.ends import End, Setting, Solution, Walk
 from adgd_jax.fitting.factorisations import column_norms
@@ -108,6 +107,17 @@ def _profile(point: Point, reading: Reading, level: float, names: tuple[str, ...
     else:
         walks = jax.lax.map(lambda side: search(*side), sides)
 
+    if reading.rounding is not None:
+        # Rounding may hide the rise of a fit that is exact to half of its digits. Over so short an
+        # interval the model is linear, and the profile is the parabola.
+        is_exact = reading.spread.variance * xp.epsilon(x) <= xp.largest(reading.rounding) ** 2
+        is_parabola = is_exact & xp.dense.tile(reading.spread.determined & ~point.held, 2)
+        is_parabola &= walks.end == End.FAILED.value
+        half_widths = xp.dense.tile(setting.quantile * setting.errors, 2)
+        walks = walks._replace(
+            end=xp.where(is_parabola, End.CLOSED.value, walks.end),
+            distance=xp.where(is_parabola, half_widths, walks.distance),
+        )
     is_lower = walks.end == End.LOWER.value
     kinds = xp.where(xp.some(is_lower), End.LOWER.value, walks.end).reshape(2, -1)
     distances = xp.where(kinds == End.OPEN.value, math.inf, walks.distance.reshape(2, -1))
@@ -132,19 +142,20 @@ def _profile(point: Point, reading: Reading, level: float, names: tuple[str, ...
 def _setting(point: Point, reading: Reading, level: float) -> Setting:
     xp, x, problem, spread = point.xp, point.x, point.problem, reading.spread
     unit, values, deviation = spread.variance, reading.values, xp.sqrt(spread.variance)
-    if problem.loss not in (None, "linear"):  # So that the parabolas have the standard errors.
-        curvature = robust.weights(problem.loss, problem.scale, values)[1]
-        unit *= xp.total(xp.where(reading.counted, curvature, 0)) / xp.total(reading.counted)
     cost = problem.cost(values)
     noise = xp.epsilon(x) * abs(cost)
-    if reading.rounding is not None:
-        noise += xp.norm(values * reading.rounding)
+    if problem.loss is not None:
+        slope, curvature = robust.weights(problem.loss, problem.scale, values)
+        noise += xp.norm((abs(slope * values) + reading.rounding) * reading.rounding)
+        # So that the parabolas of a robust loss have the standard errors.
+        unit *= xp.total(xp.where(reading.counted, curvature, 0)) / xp.total(reading.counted)
     is_regular = spread.determined & ~point.held
     alone = xp.maximum(deviation * spread.units, xp.where(point.held, 0, abs(x)))
     sizes = xp.where(is_regular, deviation * column_norms(spread.rows), alone)
+    is_fixed = sizes < xp.epsilon(x) ** 0.75 * deviation * spread.units  # By a constraint.
     setting = Setting(
         *(x, point.lower, point.upper, deviation * xp.where(is_regular[None], spread.rows, 0)),
-        xp.where(sizes < xp.epsilon(x) ** 0.75 * alone, 0, sizes),  # A constraint may fix it.
+        xp.where(is_fixed, 0, sizes),
         cost - unit * reading.distance**2 / 2,
         unit,
         xp.divide(noise, unit),
@@ -165,7 +176,7 @@ def _solve(point: Point, x: Vec, chosen: Vec, _: None) -> Solution:
     xp, like = point.xp, point.params
     sides = (flat.split(xp.where(chosen, x, side), like) for side in (point.lower, point.upper))
     problem = point.problem._replace(box=_separable.with_bounds(None, *sides))
-    result = problem.solve(as_params(x, like), _OPTIONS)
+    result = solve.fit(problem, as_params(x, like), _OPTIONS)
     found = [xp.dense.ravel(xp.dense.asarray(leaf)) for leaf in jax.tree.leaves(result.params)]
     value, status, cause = map(xp.asarray, (result.value, result.status, result.cause))
     is_outside = (cause == Cause.INFEASIBLE.value) | ~xp.isfinite(value)
@@ -184,26 +195,24 @@ def _search_on_host(
     point: Point, reading: Reading, setting: Setting, search: Callable[..., Walk], sides: Any
 ) -> Walk:
     """All ends. Those of a regular minimum are first tried in one compiled call."""
-    problem, walks = point.problem, None
-    like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), point.params)
+    problem, compiled = point.problem, None
 
-    def all_inside(function: Staged, scale: Scalar, setting: Setting, sides: Any) -> Walk:
-        def cost(x: Vec) -> Scalar:
-            values = function.inline(as_params(x, like))
-            return problem._replace(scale=scale).cost(values).astype(x.dtype)
+    def evaluate(cost: Staged, x: Vec) -> tuple[Scalar, Vec]:
+        return jax.value_and_grad(lambda x: cost.inline(as_params(x, point.params))[0])(x)
 
+    def all_inside(evaluate: Staged, setting: Setting, sides: Any) -> Walk:
         with jax.default_matmul_precision("highest"):
-            walks = jax.lax.map(lambda side: ends.search_inside(cost, setting, *side), sides)
+            walks = jax.lax.map(lambda s: ends.search_inside(evaluate.inline, setting, *s), sides)
         return walks._replace(memory=None)
 
     is_regular = reading.spread.determined.all() and not point.held.any()
     if is_regular and not (problem.is_constrained or callable(problem.jac)):
-        inputs = jnp.dtype(point.x.dtype).type(problem.scale), setting, sides
-        with contextlib.suppress(*jacobian.NO_RULE):
-            compiled = problem.function.derive(("profile", problem.loss), all_inside, *inputs)
-            walks = jax.tree.map(np.array, compiled(*inputs))
-    if walks is None:
+        # The gradient's program has no custom rules left, so it is the same at every call.
+        gradient = problem.objective().fun.attempt("flat gradient", evaluate, point.x)
+        compiled = gradient and gradient.derive("profile", all_inside, setting, sides)
+    if compiled is None:
         return jax.tree.map(lambda *fields: np.stack(fields), *map(search, *sides))
+    walks = jax.tree.map(np.array, compiled(setting, sides))
     for row in np.flatnonzero(walks.end > End.BOUND):
         walk = search(sides[0][row], sides[1][row])
         for field, value in zip(jax.tree.leaves(walks), jax.tree.leaves(walk), strict=True):

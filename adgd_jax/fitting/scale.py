@@ -10,7 +10,7 @@ import jax
 from chex import ArrayTree
 
 from adgd_jax._arrays import Scalar, Vec
-from adgd_jax.fitting import robust
+from adgd_jax.fitting import robust, solve
 from adgd_jax.fitting.point import Point
 from adgd_jax.fitting.problem import Problem
 from adgd_jax.solver.inputs import call
@@ -21,9 +21,7 @@ _NORMAL_QUARTILE = 0.6744897501960817
 _SETTLED, _MOST_ROUNDS = 1e-4, 50
 
 
-def solve(
-    problem: Problem, counted: Vec, data: Vec, options: call.Options
-) -> tuple[Problem, Result]:
+def fit(problem: Problem, counted: Vec, data: Vec, options: call.Options) -> tuple[Problem, Result]:
     """The problem with its scale, and the fit. The residuals come from ``data`` of these sizes."""
     start = Point(problem, problem.given.params)
     xp, function, tuning = start.xp, problem.function, robust.TUNING[problem.loss]
@@ -46,15 +44,15 @@ def solve(
         middle = xp.dense.minimum(xp.dense.maximum(middle, len(start.x)), count - 1)
         return kept(tuning * ranked[middle].mean() / _NORMAL_QUARTILE)
 
-    def fit(params: ArrayTree, scale: Scalar, options: call.Options = quiet) -> Result:
-        return problem._replace(scale=scale).solve(params, options)
+    def at_scale(params: ArrayTree, scale: Scalar, options: call.Options = quiet) -> Result:
+        return solve.fit(problem._replace(scale=scale), params, options)
 
     def counts(result: Result) -> Vec:
         return xp.dense.stack([result.steps, result.value_evals, result.grad_evals])
 
     def one_round(state: tuple[Any, ...]) -> tuple[Any, ...]:
         params, scale, _, turn, spent = state
-        result = fit(params, scale)
+        result = at_scale(params, scale)
         params = start.space.arrays(result.params)
         found = params, estimate(params), scale, turn + 1, spent + counts(result)
         return found if start.space.on_host else jax.lax.stop_gradient(found)
@@ -70,12 +68,12 @@ def solve(
     params, scale, _, _, spent = xp.while_loop(goes_on, one_round, state)
     if not start.space.on_host:  # The derivative of the scale is that of a fixed point.
         scale = jax.lax.custom_root(
-            lambda scale: scale - estimate(fit(params, scale).params),
+            lambda scale: scale - estimate(at_scale(params, scale).params),
             scale,
             lambda _, scale: scale,
             lambda linear, right: right / linear(xp.zeros_like(right) + 1),
         )
-    result = fit(params, scale, options)
+    result = at_scale(params, scale, options)
     steps, values, grads = counts(result) + spent
     result = result._replace(steps=steps, value_evals=values, grad_evals=grads)
     return problem._replace(scale=scale), result

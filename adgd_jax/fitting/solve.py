@@ -1,23 +1,21 @@
-"""From traced residuals to a `Result`."""
+"""From a fit's problem to a `Result`."""
 
 from typing import Any
 
 import jax
-import numpy as np
-from chex import ArrayTree, Numeric
+from chex import ArrayTree
 
 from adgd_jax._arrays import Vec, namespace
-from adgd_jax.fitting import flat, inexact, jacobian, oracle, robust, sparsity
-from adgd_jax.fitting.jacobian import Jac
+from adgd_jax.fitting import flat, inexact, jacobian, oracle, sparsity
 from adgd_jax.fitting.levenberg_marquardt import LevenbergMarquardt
-from adgd_jax.prox._operator import Operator
+from adgd_jax.fitting.problem import Problem
+from adgd_jax.solver.constraints import solve as constrained
 from adgd_jax.solver.derivatives import implicit
-from adgd_jax.solver.inputs import call, gradients, mistakes, tracing
-from adgd_jax.solver.inputs.programs import Staged
+from adgd_jax.solver.inputs import call
 from adgd_jax.solver.inputs.space import Space
 from adgd_jax.solver.loop import drivers, solve, surface
 from adgd_jax.solver.loop.causes import Cause
-from adgd_jax.solver.loop.objective import Objective, stage_curvature
+from adgd_jax.solver.loop.objective import stage_curvature
 from adgd_jax.solver.loop.state import Oracle, Outcome
 from adgd_jax.solver.result import Result, Status
 
@@ -31,76 +29,52 @@ _FEW_PARAMS = 32
 _NEGLIGIBLE_CHI2, _FEW_POINTS = 0.05, 50
 
 
-def fit(
-    residuals: Staged,
-    jac: Jac,
-    params: ArrayTree,
-    box: Operator | None,
-    loss: str,
-    f_scale: Numeric,
-    options: call.Options,
-    jac_sparsity: Any = None,
-) -> Result:
-    """`least_squares`, for residuals that have been traced."""
-    count, size = residuals.shapes.size, flat.size(params)
-    flags = None if jac_sparsity is None else sparsity.read(jac_sparsity, (count, size))
+def fit(problem: Problem, start: ArrayTree, options: call.Options) -> Result:
+    """The minimum. Levenberg-Marquardt finds it, if there are residuals and only bounds."""
+    if problem.is_constrained:
+        given, forward = problem.given._replace(params=start), problem.jac == "forward"
+        arguments = problem.constraints, given, None, None, False, forward, options
+        return constrained.solve(problem.objective(), *arguments)
+    if problem.loss is None:
+        return solve.solve(problem.objective(), start, None, None, False, options)
+    count, size, pattern = problem.function.shapes.size, flat.size(start), problem.sparsity
+    flags = None if pattern is None else sparsity.read(pattern, (count, size))
     is_large = size > _MOST_PARAMS or (size > _FEW_PARAMS and count * size > _MOST_ENTRIES)
-    if is_large and not callable(jac):
-        objective = _objective(residuals, params, box, loss, f_scale)
-        method: Any = inexact.make(residuals, params, box is not None, loss, f_scale, jac, flags)
-        return solve.solve(objective, params, method, None, False, options)
+    if is_large and not callable(problem.jac):
+        method: Any = inexact.make(problem, flags)
+        return solve.solve(problem.objective(), start, method, None, False, options)
+    return _dense(problem, start, options)
 
-    inputs = residuals, box, f_scale
-    is_traced = drivers.is_tracing(params, inputs, options[:2])
-    constant, fixed_box, scale = jax.lax.stop_gradient(inputs) if is_traced else inputs
-    space = Space(params, not is_traced)
-    x0, terms = space.pack(space.arrays(params)), space.terms(fixed_box)
-    evaluate = oracle.make(jacobian.stage(constant, jac, space, x0), terms, loss, scale, x0)
-    objective = _objective(residuals, params, box, loss, f_scale, differentiable=not callable(jac))
-    curvature = None
-    if options.tol is None and not callable(jac):
-        fun = jax.lax.stop_gradient(objective.fun) if is_traced else objective.fun
-        curvature = stage_curvature(fun, space, x0)
-    is_dense = surface.is_dense(x0, curvature is not None)
-    method = LevenbergMarquardt(count)
-    problem = solve.make_problem(
+
+def _dense(problem: Problem, start: ArrayTree, options: call.Options) -> Result:
+    """`fit`, with the whole Jacobian at each point."""
+    objective, has_jac = problem._replace(jac=None).objective(), callable(problem.jac)
+    inputs, count = (problem.function, objective, problem.scale), problem.function.shapes.size
+    is_traced = drivers.is_tracing(start, inputs, options[:2])
+    residuals, (cost, box), scale = jax.lax.stop_gradient(inputs) if is_traced else inputs
+    space = Space(start, not is_traced)
+    x0, terms = space.pack(space.arrays(start)), space.terms(box)
+    linearise = jacobian.stage(residuals, problem.jac, space, x0)
+    evaluate = oracle.make(linearise, terms, problem.loss, scale, x0)
+    curvature = stage_curvature(cost, space, x0) if options.tol is None and not has_jac else None
+    setting = solve.make_problem(
         space,
         x0,
-        method,
+        LevenbergMarquardt(count),
         options,
         terms=terms,
-        is_dense=is_dense,
-        has_given_gradient=callable(jac),
+        is_dense=surface.is_dense(x0, curvature is not None),
+        has_given_gradient=has_jac,
         negligible=_NEGLIGIBLE_CHI2 / max(count, _FEW_POINTS),
     )
     outcome = solve.drive(
-        problem, Oracle(evaluate, curvature), drivers.Start(), space, options, is_traced
+        setting, Oracle(evaluate, curvature), drivers.Start(), space, options, is_traced
     )
     result = solve.make_result(_at_zero_cost(outcome, x0), space, None)
     if not is_traced:
         return result
     found, value = implicit.attach(objective, result.params, result.value, result.success)
     return result._replace(params=found, value=value)
-
-
-def _objective(
-    residuals: Staged,
-    params: ArrayTree,
-    box: Operator | None,
-    loss: str,
-    f_scale: Numeric,
-    differentiable: bool = True,
-) -> Objective:
-    """The cost as a loss like any other, with its gradient in the mode that the residuals allow."""
-
-    def cost(params: ArrayTree) -> jax.Array:
-        values = residuals.inline(params)
-        return robust.cost(loss, jax.numpy.asarray(f_scale, values.dtype), values)
-
-    like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), x.dtype), params)
-    only_forward = differentiable and not mistakes.is_differentiable(cost, like, reverse=True)
-    function = gradients.with_jac(cost, "forward" if only_forward else None, False)
-    return Objective(tracing.trace(lambda x: (function(x), None), params, "fun"), box)
 
 
 def _at_zero_cost(outcome: Outcome, x0: Vec) -> Outcome:

@@ -1,5 +1,6 @@
 """Error bars that are right with all defaults, and with x64 off."""
 
+import functools
 import pickle
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
+import scipy.special
 import scipy.stats
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -214,6 +216,29 @@ def test_poisson_fits_are_those_of_statsmodels(link):
         assert_allclose(fit.standard_errors, peer.bse, 1e-8)
         assert_allclose(fit.deviance, peer.deviance, 1e-8)
     assert f"Deviance: {peer.deviance:.4g}, with 38" in str(fit)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_background_falls_until_the_mean_of_an_empty_bin_is_zero(dtype):
+    x, on_edge = np.linspace(0, 10, 40), 0
+
+    def least(y, rate):
+        """The mean is a·u + b(1 − u), with a and b ≥ 0 at the ends. EM finds them."""
+        u = np.expm1(rate * (10 - x)) / np.expm1(10 * rate)
+        shapes, ends = np.array([u, 1 - u]), np.ones(2)
+        for _ in range(300):
+            ends *= shapes @ (y / (ends @ shapes + 1e-300)) / shapes.sum(axis=1)
+        return 2 * scipy.special.kl_div(y, ends @ shapes).sum()
+
+    for seed in range(20):
+        y = np.random.default_rng(seed).poisson(16 * np.exp(-0.7 * x) + 0.02)
+        with jax.enable_x64(dtype == "float64"):
+            fit = curve_fit(decay, x, y, [10, 1, 1], loss="poisson")
+        peer = scipy.optimize.minimize_scalar(functools.partial(least, y), bounds=(0.3, 2))
+        assert_allclose([fit.params[1], fit.deviance], [peer.x, peer.fun], 1e-3)
+        assert np.isfinite(fit.standard_errors).all()
+        on_edge += abs(decay(10, *fit.params)) < 1e-3
+    assert on_edge >= 5
 
 
 def test_a_peak_among_empty_bins_has_the_moments_of_its_counts():

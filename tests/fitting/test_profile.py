@@ -78,6 +78,17 @@ def test_a_line_has_students_intervals_and_its_figure_a_parabola():
         profile(pickle.loads(pickle.dumps(fit)))
 
 
+@pytest.mark.parametrize(("loss", "outlier"), [("linear", 0), ("huber", 31), ("cauchy", 1e6)])
+def test_an_exact_fit_has_the_intervals_of_its_rounding(loss, outlier):
+    x = np.arange(10.0)
+    fit = curve_fit(lambda x, a, b: a + b * x, x, 1 + 2 * x + outlier * (x == 9), loss=loss)
+    found = profile(fit, level=0.95)
+    assert not np.any([found.lower_end, found.upper_end])
+    assert np.all((found.lower <= [1, 2]) & (found.upper >= [1, 2]))
+    widths = 2 * scipy.stats.t.ppf(0.975, 8) * fit.standard_errors
+    assert_allclose(found.upper - found.lower, widths, 0.3)
+
+
 def test_counts_have_the_interval_of_their_total():
     y = np.array([0, 2, 0, 0, 1])
     found = profile(curve_fit(lambda x, rate: rate, range(5), y, loss="poisson"))

@@ -88,6 +88,7 @@ def write_fixtures(version):
             loss, START, constraints=adgd_jax.Constraint(jax.numpy.sum, upper=0.0)
         ),
         "curve_fit": adgd_jax.curve_fit(line, CURVATURES, CENTRE),
+        "uncertainty": adgd_jax.uncertainty(loss, CENTRE),
         "sweep": adgd_jax.sweep(loss, START, adgd_jax.adgd, grid, max_steps=3, history=True),
         "operators": {
             name: (operator, operator.apply(POINT, 0.5), operator.penalty(POINT))
@@ -99,8 +100,8 @@ def write_fixtures(version):
     for name, value in objects.items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
     folder = saved_runs.FIXTURES / f"{version}-solves"
-    for name in SOLVES:
-        saved_runs.save(folder / name, jax.device_get(results[name]))
+    for name in *SOLVES, "curve_fit", "uncertainty":
+        saved_runs.save(folder / name, jax.device_get(objects[name]))
         # Orbax only looks for this marker, but writes the checkpoint's absolute path into it.
         for marker in folder.glob("*/commit_success.txt"):
             marker.write_text("")

@@ -16,6 +16,7 @@ from tests.integration.stored_objects import (
     POINT,
     SOLVES,
     START,
+    line,
     loss,
     model_loss,
     stopped,
@@ -107,6 +108,23 @@ def test_a_pickled_curve_fit_unpacks_and_prints():
     values, covariance = np.polyfit(CURVATURES, CENTRE, 1, cov=True)
     chex.assert_trees_all_close(tuple(fit), (values, covariance), rtol=1e-3)
     assert "slope" in repr(fit)
+
+
+@pytest.mark.parametrize("is_pickled", [True, False])
+def test_stored_error_bars_give_derived_errors(is_pickled):
+    found, fit = load("0.3.0", "uncertainty"), load("0.3.0", "curve_fit")
+    if not is_pickled:
+        folder, like = (
+            saved_runs.FIXTURES / "0.3.0-solves",
+            adgd_jax.curve_fit(line, CENTRE, CURVATURES),
+        )
+        found = adgd_jax.Uncertainty(**saved_runs.restore(folder / "uncertainty", None))
+        fit = saved_runs.restore(folder / "curve_fit", jax.device_get(like))
+    np.testing.assert_allclose(found.standard_errors, CURVATURES**-0.5, 1e-5)
+    np.testing.assert_allclose(found.derived(sum), [CENTRE.sum(), sum(CURVATURES**-1) ** 0.5], 1e-5)
+    values, covariance = np.polyfit(CURVATURES, CENTRE, 1, cov=True)
+    np.testing.assert_allclose(fit.predict(line, 1.0), [sum(values), covariance.sum() ** 0.5], 1e-3)
+    assert fit.result.message == "Converged."
 
 
 @jax.jit

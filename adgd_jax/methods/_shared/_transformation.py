@@ -23,6 +23,8 @@ class Transformation(optax.GradientTransformationExtraArgs):
         is_quasi_newton: Whether Newton's method may go on with long steps where it has
             slowed down. Any other method is only judged, so that comparisons stay fair.
         is_newton: Whether the method is that of the finish, which can then do all the work.
+        caches_exactly: Whether any ``value`` and ``grad`` in its state are those of the very point
+            that its update leads to.
     """
 
     prox: Operator | None = None
@@ -30,6 +32,7 @@ class Transformation(optax.GradientTransformationExtraArgs):
     halves: Any = None
     is_quasi_newton: bool = False
     is_newton: bool = False
+    caches_exactly: bool = False
 
 
 def operator(own: Operator | None, extra_args: Mapping[str, Any]) -> Operator | None:
@@ -48,8 +51,8 @@ def operator(own: Operator | None, extra_args: Mapping[str, Any]) -> Operator | 
 
 
 def make(init: optax.TransformInitFn, update: Update, **hints: object) -> Transformation:
-    """A `Transformation`. It is packable unless ``hints`` say otherwise."""
+    """A `Transformation`. It is packable and caches exactly, unless ``hints`` say otherwise."""
     method = Transformation(init, update)
-    for name, hint in {"packable": True, **hints}.items():
+    for name, hint in {"packable": True, "caches_exactly": True, **hints}.items():
         setattr(method, name, hint)
     return method

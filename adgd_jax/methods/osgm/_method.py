@@ -13,7 +13,7 @@ import optax
 from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks, _tree
-from adgd_jax.methods._shared import _oracle, _rates
+from adgd_jax.methods._shared import _oracle, _rates, _transformation
 from adgd_jax.methods.osgm import _custom, _preconditioners, _surrogates
 from adgd_jax.methods.osgm._custom import Preconditioner
 from adgd_jax.methods.osgm._step import MomentumState, OSGMState, Rule
@@ -144,7 +144,7 @@ def osgm(
             state,
         )
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return _transformation.make(init, update, packable=False)
 
 
 def learned_preconditioner(state: optax.OptState) -> ArrayTree:

@@ -1,9 +1,10 @@
-"""Reads and rewrites jaxprs. This is the only use of `jax.extend`, which may change."""
+"""All that rests on what JAX does not promise: `jax.extend`, and its table of NumPy's arrays.
 
-import hashlib
-import inspect
+``make test-newest`` runs it on the newest JAX.
+"""
+
 import weakref
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
 
 import jax
@@ -11,14 +12,7 @@ import numpy as np
 from jax.extend import core
 
 Jaxpr: TypeAlias = core.Jaxpr
-
-# These carry a rule for their derivative, which is a new function at each trace.
-_WITH_RULES = "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"
-# The parameters that say what those and `lax.reduce` compute, without their Python functions.
-_BESIDE_FUNCTIONS = "call", "call_jaxpr", "jaxpr", "dimensions"
-
-# JAX reuses the jaxprs of jitted functions such as jnp.where, so their keys are remembered.
-_inner_keys: weakref.WeakKeyDictionary[Any, dict[bool, Hashable]] = weakref.WeakKeyDictionary()
+Literal: TypeAlias = core.Literal
 
 
 def is_within_transform() -> bool:
@@ -28,11 +22,15 @@ def is_within_transform() -> bool:
         return now != core.get_opaque_trace_state()
 
 
+def is_jaxpr(value: Any) -> bool:
+    """Whether ``value`` is one, with or without its constants."""
+    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+
+
 def inner(equation: Any) -> Iterator[Any]:
     """The jaxprs among an equation's parameters, with any constants that they hold."""
     for param in equation.params.values():
-        parts = param if isinstance(param, tuple) else (param,)
-        yield from (part for part in parts if isinstance(part, core.Jaxpr | core.ClosedJaxpr))
+        yield from filter(is_jaxpr, param if isinstance(param, tuple) else (param,))
 
 
 def without_data(closed: Any) -> Jaxpr:
@@ -50,7 +48,7 @@ def without_numbers(closed: Any) -> tuple[Jaxpr, list[np.ndarray]]:
 
     def lifted(atom: Any) -> Any:
         aval = atom.aval
-        if not isinstance(atom, core.Literal) or aval.shape or aval.dtype.kind not in "fi":
+        if not isinstance(atom, Literal) or aval.shape or aval.dtype.kind not in "fi":
             return atom
         var = core.Var(aval)
         numbers.setdefault(aval.dtype, []).append((var, atom.val))
@@ -59,7 +57,7 @@ def without_numbers(closed: Any) -> tuple[Jaxpr, list[np.ndarray]]:
     jaxpr = without_data(closed)
     equations = [
         e
-        if e.primitive.name == "pow" or not any(isinstance(x, core.Literal) for x in e.invars)
+        if e.primitive.name == "pow" or not any(isinstance(x, Literal) for x in e.invars)
         else e.replace(invars=list(map(lifted, e.invars)))
         for e in jaxpr.eqns
     ]
@@ -73,99 +71,30 @@ def without_numbers(closed: Any) -> tuple[Jaxpr, list[np.ndarray]]:
     return jaxpr, vectors
 
 
-def key(jaxpr: Jaxpr, with_rules: bool) -> Hashable:
-    """All that a jaxpr computes, without the names of its variables."""
-    inputs = [*jaxpr.constvars, *jaxpr.invars]
-    places = {var: place for place, var in enumerate(inputs)}
-
-    def of_atom(atom: Any) -> Hashable:
-        return (
-            (atom.aval, _of(atom.val, with_rules))
-            if isinstance(atom, core.Literal)
-            else places[atom]
-        )
-
-    parts: list[Hashable] = [len(jaxpr.constvars), *(var.aval for var in inputs)]
+def arrays(jaxpr: Any) -> Iterator[np.ndarray]:
+    """NumPy's arrays among the constants of a jaxpr, and of those within it."""
+    yield from (x for x in getattr(jaxpr, "consts", ()) if isinstance(x, np.ndarray))
     for equation in jaxpr.eqns:
-        name, params = equation.primitive.name, equation.params
-        if name == "reduce" or (name in _WITH_RULES and not with_rules):
-            params = {k: v for k, v in params.items() if k in _BESIDE_FUNCTIONS}
-        elif "flatten" in params or name == "vprim":
-            params = {"jaxpr": _implementation(equation)}
-        parts += [equation.primitive, *map(of_atom, equation.invars)]
-        parts += [_of(value, with_rules) for value in params.values()]
-        for var in equation.outvars:
-            places[var] = len(places)
-    return (*parts, *map(of_atom, jaxpr.outvars))
+        for body in inner(equation):
+            yield from arrays(body)
 
 
-def _implementation(equation: Any) -> Any:
-    """The jaxpr of a primitive made with Equinox, whose parameters are new at each trace.
+def numbers(jaxpr: Any) -> Iterator[np.ndarray]:
+    """The real literals of a jaxpr."""
+    for operand in (operand for equation in jaxpr.eqns for operand in equation.invars):
+        if hasattr(operand, "val") and operand.aval.dtype.kind in "iuf":
+            yield np.asarray(operand.val, operand.aval.dtype)
 
-    The linear solve within diffrax and optimistix is one. Under ``vmap`` it is named "vprim".
+
+def forget(held: Iterable[np.ndarray]) -> None:
+    """Has JAX convert the sources of these constants anew, the next time that it meets them.
+
+    JAX converts a NumPy array once, and reuses that copy for as long as any trace holds it: even
+    after the array has changed, and even in another precision. Its table of copies is weak, so it
+    drops one when told that it has died. `jax.clear_caches` would cost the user every compilation.
     """
-    avals = [atom.aval for atom in equation.invars]
-    return jax.make_jaxpr(lambda *args: equation.primitive.impl(*args, **equation.params))(*avals)
-
-
-def _of(value: Any, with_rules: bool) -> Hashable:
-    """The key of a parameter of an equation."""
-    if value is None or isinstance(value, int | str):
-        return value
-    if isinstance(value, tuple | list):
-        return tuple([_of(x, with_rules) for x in value])
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        keys = _inner_keys.setdefault(value, {})
-        if with_rules not in keys:
-            constants = _of(getattr(value, "consts", ()), with_rules)
-            body: Any = getattr(value, "jaxpr", value)
-            keys[with_rules] = _Hashed((key(body, with_rules), constants))
-        return keys[with_rules]
-    if isinstance(value, np.ndarray | np.generic | float) or _is_readable(value):
-        array = np.asarray(value)
-        return array.dtype, array.shape, hashlib.sha1(array.tobytes()).digest()
-    # Equinox makes the callback that raises a run-time error anew at each trace.
-    callback: Any = getattr(value, "callback_func", None)
-    if getattr(callback, "__module__", "") == "equinox._errors":
-        return callback.__code__, repr(inspect.getclosurevars(callback).nonlocals.get("msgs"))
-    try:
-        hash(value)
-    except TypeError:
-        return _Identity(value)
-    return value
-
-
-def _is_readable(value: Any) -> bool:
-    """Whether it is a JAX array of numbers on one device."""
-    return (
-        isinstance(value, jax.Array)
-        and not isinstance(value, jax.core.Tracer)
-        and not jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended)
-        and len(value.devices()) == 1
-    )
-
-
-class _Hashed:
-    """A large key, which is hashed once."""
-
-    def __init__(self, parts: Hashable) -> None:
-        self._key, self._hash = parts, hash(parts)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Hashed) and self._key == other._key
-
-
-class _Identity:
-    """The key of an object that has no hash."""
-
-    def __init__(self, value: Any) -> None:
-        self._value = value
-
-    def __hash__(self) -> int:
-        return id(self._value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self._value is other._value
+    for array in held:
+        if type(array).__module__.startswith("jax."):
+            for reference in weakref.getweakrefs(array):
+                if callback := getattr(reference, "__callback__", None):
+                    callback(reference)

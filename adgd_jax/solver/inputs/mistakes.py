@@ -8,6 +8,9 @@ import jax
 import numpy as np
 from chex import ArrayTree
 
+# What JAX raises for a function that it cannot differentiate in one mode.
+NO_RULE = TypeError, ValueError, NotImplementedError
+
 _SCIPY = "scipy.optimize.minimize(fun, x0, method=adgd_jax.scipy_method)"
 _NUMPY = (
     "{name} passed a traced array to NumPy, SciPy, pandas or math. JAX compiles {name}, so it "
@@ -72,7 +75,7 @@ def is_differentiable(
 
     try:
         jax.eval_shape(derivative, inputs)
-    except (TypeError, ValueError, NotImplementedError):
+    except NO_RULE:
         return False
     return True
 

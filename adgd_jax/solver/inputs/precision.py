@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adgd_jax.solver.inputs import arguments, constants, jaxprs, ranges
+from adgd_jax.solver.inputs import arguments, jaxprs, ranges
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -79,7 +79,7 @@ def run(call: Callable[[], _T], start: Any, data: dict[str, Any]) -> _T:
 
 def check_callbacks(jaxpr: Any) -> None:
     """Sends a call back to JAX's own dtype if it takes 64-bit numbers from a host callback."""
-    if _is_widened.get() and constants.has_wide_callback(jaxpr):
+    if _is_widened.get() and _has_wide_callback(jaxpr):
         raise _HostCallbackError
 
 
@@ -151,3 +151,14 @@ def _dtypes(part: Any) -> list[Any]:
 def _float_bits(part: Any) -> list[int]:
     kinds = (kind for kind in _dtypes(part) if isinstance(kind, np.dtype))
     return [jnp.finfo(kind).bits for kind in kinds if jnp.issubdtype(kind, jnp.inexact)]
+
+
+def _has_wide_callback(jaxpr: Any) -> bool:
+    """Whether a callback gives 64-bit numbers. One in a branch, as in Equinox, raises errors."""
+    return any(
+        any(var.aval.dtype.itemsize > 4 for var in equation.outvars)
+        if equation.primitive.name in ("pure_callback", "io_callback")
+        else equation.primitive.name != "cond"
+        and any(map(_has_wide_callback, jaxprs.inner(equation)))
+        for equation in jaxpr.eqns
+    )

@@ -5,7 +5,9 @@ data of the same shapes compile nothing.
 """
 
 import collections
+import contextlib
 import dataclasses
+import functools
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -15,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree
 
-from adgd_jax.solver.inputs import jaxprs
+from adgd_jax import _checks
+from adgd_jax.solver.inputs import jaxprs, keys, mistakes
 
 T = TypeVar("T")
 
@@ -42,6 +45,7 @@ class Program:
 
     Attributes:
         derived: What has been staged from it, such as its gradient.
+        impossible: The names of what could not be.
     """
 
     def __init__(self, jaxpr: jaxprs.Jaxpr, groups: list[int]) -> None:
@@ -53,6 +57,7 @@ class Program:
         self.jaxpr, self.inline, self._jitted = jaxpr, inline, jax.jit(inline)
         self.shapes = [_shape(var.aval) for var in jaxpr.outvars]
         self.derived: dict[Hashable, Staged] = {}
+        self.impossible: set[Hashable] = set()
         self._compiling: threading.Lock | None = threading.Lock()
 
     def __call__(self, data: list[Any], *inputs: Any) -> list[Any]:
@@ -99,16 +104,28 @@ class Staged:
     ) -> "Staged":
         """``rule(self, *args)``, staged. It is kept under ``name`` for calls with other data."""
 
-        def derived(data: list[Any], *args: ArrayTree) -> Any:
-            return rule(dataclasses.replace(self, data=data), *args)
+        def derived(own: tuple[list[Any], list[Any]], *args: ArrayTree) -> Any:
+            return rule(dataclasses.replace(self, data=own[0], fixed=own[1]), *args)
 
-        leaves, structure = jax.tree.flatten(args)
+        own, (leaves, structure) = (self.data, self.fixed), jax.tree.flatten(args)
+        if differentiable and _checks.is_traced(own):  # As in `_staged`, it must not be kept.
+            return stage(functools.partial(rule, self), *args, differentiable=True)
         key = name, differentiable, structure, *map(jax.typeof, leaves)
         if (known := self.program.derived.get(key)) is None:
-            known = stage(derived, self.data, *args, differentiable=differentiable)
-            if not any(isinstance(x, jax.core.Tracer) for x in known.data):
+            known = stage(derived, own, *args, differentiable=differentiable)
+            if not _checks.is_traced(known.data):
                 self.program.derived[key] = known
-        return known.given(self.data)
+        return known.given(own)
+
+    def attempt(
+        self, name: Hashable, rule: Callable[..., Any], *args: ArrayTree
+    ) -> "Staged | None":
+        """`derive`, or ``None`` if JAX lacks a derivative that ``rule`` takes. That is kept too."""
+        if name not in self.program.impossible:
+            with contextlib.suppress(*mistakes.NO_RULE):
+                return self.derive(name, rule, *args)
+            self.program.impossible.add(name)
+        return None
 
     def blank(self) -> Any:
         """Zeros of the types of its outputs."""
@@ -140,10 +157,10 @@ def _staged(
     jaxpr: jaxprs.Jaxpr, data: list[Any], groups: list[int], shapes: ArrayTree, with_rules: bool
 ) -> Staged:
     # A rule may hold the tracers of the caller's jit or vmap, which must not outlive it.
-    if with_rules and any(isinstance(x, jax.core.Tracer) for x in data):
+    if with_rules and _checks.is_traced(data):
         program = Program(jaxpr, groups)
     else:
-        program = cached((jaxprs.key(jaxpr, with_rules), *groups), lambda: Program(jaxpr, groups))
+        program = cached((keys.key(jaxpr, with_rules), *groups), lambda: Program(jaxpr, groups))
     # A program may be lowered after the user has written to these arrays.
     data = [np.array(x) if isinstance(x, np.ndarray) else x for x in data]
     return Staged(data, program, jax.tree.structure(shapes))

@@ -11,7 +11,7 @@ import numpy as np
 from chex import ArrayTree
 
 from adgd_jax import _checks, _tree
-from adgd_jax.solver.inputs import constants, jaxprs, mistakes, precision, programs, ranges
+from adgd_jax.solver.inputs import jaxprs, mistakes, precision, programs, ranges
 from adgd_jax.solver.inputs.programs import Staged
 
 # The functions of JAX and of this library read no data but their arguments.
@@ -42,14 +42,14 @@ def _trace_afresh(function: Callable[[ArrayTree], Any], params: ArrayTree) -> _T
     closed, shapes = _make_jaxpr(function, params, False)
     precision.check_callbacks(closed)
     if not (is_stale := _may_be_stale(closed.jaxpr)):
-        found, copies = _staged(closed, shapes), list(map(weakref.ref, constants.arrays(closed)))
+        found, copies = _staged(closed, shapes), list(map(weakref.ref, jaxprs.arrays(closed)))
         del closed
         # A copy of NumPy's data that outlives this trace is that of an earlier one.
         if not (older := [array for copy in copies if (array := copy()) is not None]):
             return found
-    constants.forget(constants.arrays(closed) if is_stale else older)
+    jaxprs.forget(jaxprs.arrays(closed) if is_stale else older)
     closed, shapes = _make_jaxpr(function, params, is_stale)
-    constants.forget(constants.arrays(closed))
+    jaxprs.forget(jaxprs.arrays(closed))
     return _staged(closed, shapes)
 
 
@@ -59,7 +59,7 @@ def _make_jaxpr(function: Callable[[ArrayTree], Any], params: ArrayTree, is_anew
 
 
 def _staged(closed: Any, shapes: ArrayTree) -> _Traced:
-    read = () if ranges.has_x64() else (*constants.arrays(closed), *constants.numbers(closed))
+    read = () if ranges.has_x64() else (*jaxprs.arrays(closed), *jaxprs.numbers(closed))
     return programs.stage_loss(closed, shapes), [
         np.array(x) for x in read if ranges.is_suspect(np.asarray(x))
     ]
@@ -76,8 +76,8 @@ def _check_what_it_reads(
             lambda x: jax.ShapeDtypeStruct(x.shape, np.result_type(x.dtype, float)), params
         )
         closed = _make_jaxpr(function, wide, True)[0]
-        read = [*constants.arrays(closed), *constants.numbers(closed)]
-    constants.forget(read)
+        read = [*jaxprs.arrays(closed), *jaxprs.numbers(closed)]
+    jaxprs.forget(read)
     numbers = [np.float32(x) for x in suspects if not x.ndim]
     for array in map(np.asarray, read):
         # A single integer has become a float by now, in both traces.

@@ -108,15 +108,13 @@ class Calls:
 def has_exact_cache(method: optax.GradientTransformation, state: optax.OptState, loss: Any) -> bool:
     """Whether the method's cached value and gradient, if it has any, equal fresh ones.
 
-    This library's own methods evaluate exactly at the new params. Another may round that point
-    differently, a wrapper may move it, and any may store a narrower value than the loss gives.
+    Unless it declares that, it may round the new point differently, or a wrapper may move it. And
+    any may store a narrower value than the loss gives.
     """
-    found = cache(state)
-    if found is None:
+    if (found := cache(state)) is None:
         return True
-    module = getattr(method.update, "__globals__", {}).get("__name__", "")
     wide_enough = found.value.dtype.itemsize >= loss.dtype.itemsize
-    return module.startswith("adgd_jax.methods.") and wide_enough
+    return getattr(method, "caches_exactly", False) and wide_enough
 
 
 class TrackedProx:

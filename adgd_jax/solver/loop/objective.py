@@ -49,7 +49,7 @@ class Objective(NamedTuple):
         """The value and the gradient at a vector."""
         try:
             loss, grad = jax.value_and_grad(lambda x: self.loss(space.unpack(x)))(x)
-        except (TypeError, ValueError, NotImplementedError) as error:
+        except mistakes.NO_RULE as error:
             mistakes.explain_derivative(error, self.loss, space.params)
             raise
         return self.complete(space, x, loss, grad)
@@ -96,7 +96,4 @@ def stage_curvature(fun: Staged, space: Space, x: Vec) -> Staged | None:
 
         return surface.exact_products(gradient, x, rows)
 
-    try:
-        return fun.derive("curvature", curvature, x, surface.blank_rows(x))
-    except (TypeError, ValueError, NotImplementedError):
-        return None
+    return fun.attempt("curvature", curvature, x, surface.blank_rows(x))

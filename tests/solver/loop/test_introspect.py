@@ -16,6 +16,8 @@ X = jax.ShapeDtypeStruct((2,), "float32")
     [
         (optax.adam(0.1), False, True),
         (adgd_jax.armijo(), True, True),
+        (adgd_jax.osgm(), True, True),
+        (adgd_jax.armijo()._replace(update=optax.lbfgs().update), True, False),
         (optax.lbfgs(), True, False),
         (optax.chain(optax.clip(1.0), adgd_jax.armijo()), True, False),
         (optax.chain(adgd_jax.armijo(), optax.scale(0.5)), False, True),
