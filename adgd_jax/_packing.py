@@ -1,10 +1,5 @@
-"""Trees as vectors.
+"""Joins many small leaves, since XLA compiles each tree operation once for each leaf."""
 
-`Packing` joins many small leaves, since XLA compiles each tree operation once for each leaf.
-`ravel` gives the one real array that dense linear algebra needs.
-"""
-
-import itertools
 import math
 from typing import Any
 
@@ -15,7 +10,7 @@ import optax
 from chex import ArrayTree, Numeric
 
 from adgd_jax import _sharding, _tree
-from adgd_jax._arrays import Vec, Vector
+from adgd_jax._arrays import Vector
 from adgd_jax.prox import _constraints, _operator, _separable
 from adgd_jax.prox._operator import Operator, Rules
 
@@ -124,27 +119,3 @@ class Packing:
 
 def _is_packed(node: Any) -> bool:
     return isinstance(node, Vector)
-
-
-def ravel(tree: ArrayTree) -> Vec:
-    """The leaves in order, in at least float32. A complex one gives its two parts in turn."""
-    if isinstance(tree, np.ndarray):
-        return tree
-    return jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(_tree.to_real(tree))])
-
-
-def unravel(array: Vec, like: ArrayTree) -> Any:
-    """The inverse of `ravel`."""
-    if isinstance(like, np.ndarray) and isinstance(array, np.ndarray):
-        return array.astype(like.dtype, copy=False)
-    if isinstance(array, np.ndarray) and not any(map(np.iscomplexobj, jax.tree.leaves(like))):
-        return jax.tree.map(lambda x, leaf: x.astype(leaf.dtype)[()], split(array, like), like)
-    return _tree.from_real(split(array, _tree.to_real(like)), like)
-
-
-def split(array: Vec, like: ArrayTree) -> Any:
-    """``array`` in the shapes of a real tree. It keeps its own dtype, and NumPy's stays NumPy's."""
-    leaves, structure = jax.tree.flatten(like)
-    ends = itertools.pairwise([0, *itertools.accumulate(map(np.size, leaves))])
-    parts = [array[a:b].reshape(np.shape(x)) for x, (a, b) in zip(leaves, ends, strict=True)]
-    return jax.tree.unflatten(structure, parts)

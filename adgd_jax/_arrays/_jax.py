@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import optax
 
 from adgd_jax import _rows, _sharding, _tree
-from adgd_jax._arrays import _hash
+from adgd_jax._arrays import _hash, flat
 from adgd_jax._arrays._vector import entrywise
 
 T = TypeVar("T")
@@ -31,6 +31,7 @@ squared = entrywise(lambda x: jnp.real(jnp.conj(x) * x))
 divide = entrywise(_tree.divide)
 zeros_like, widen, move = _tree.zeros_like, _tree.widen, _tree.move
 to_real, from_real = _tree.to_real, _tree.from_real
+ravel, unravel = functools.partial(flat.ravel, module=jnp), flat.unravel
 
 # Reductions, and facts about a dtype.
 dot, dots, norm, largest, all_finite = (
@@ -91,20 +92,6 @@ def real_epsilons(vector: Any) -> Any:
 def from_real_flags(flags: Any, like: Any) -> Any:
     """Flags on ``to_real(like)`` as flags on ``like``: either part stands for a complex entry."""
     return jax.tree.map(lambda x, f: f[0] | f[1] if jnp.iscomplexobj(x) else f, like, flags)
-
-
-def ravel(tree: Any) -> jax.Array:
-    """The leaves as one real array, in at least float32. A complex one gives its parts in turn."""
-    parts = jax.tree.leaves(_sharding.gather(_tree.to_real(tree)))
-    return jnp.concatenate([jnp.ravel(x) for x in parts] or [jnp.zeros(0, "float32")])
-
-
-def unravel(array: jax.Array, like: T) -> T:
-    """The inverse of `ravel`."""
-    leaves, structure = jax.tree.flatten(_tree.to_real(like))
-    pieces = jax.lax.split(array, [x.size for x in leaves]) if len(leaves) > 1 else [array]
-    parts = [piece.reshape(x.shape) for piece, x in zip(pieces, leaves, strict=False)]
-    return _sharding.scatter(_tree.from_real(jax.tree.unflatten(structure, parts), like), like)
 
 
 def tinies(vector: Any) -> Any:

@@ -11,11 +11,10 @@ import numpy as np
 from chex import ArrayTree, Numeric
 
 from adgd_jax import _checks
-from adgd_jax._arrays import namespace
+from adgd_jax._arrays import flat, namespace
 from adgd_jax.fitting import (
     counts,
     errors,
-    flat,
     jacobian,
     least_squares,
     observations,

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree
 
-from adgd_jax._arrays import Vec, namespace
+from adgd_jax._arrays import Vec, flat, namespace
 from adgd_jax._migrations import errors as stored
-from adgd_jax.fitting import covariance, flat, jacobian
+from adgd_jax.fitting import covariance, jacobian
 from adgd_jax.fitting.covariance import Spread
 from adgd_jax.fitting.factorisations import column_norms
 from adgd_jax.fitting.point import Point

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import scipy  # Which loads scipy.sparse at its first use.
 
 from adgd_jax import _tree
-from adgd_jax._arrays import Scalar, Vec, namespace
-from adgd_jax.fitting import flat, jacobian, normal_equations, robust, sparsity, trust_region
+from adgd_jax._arrays import Scalar, Vec, flat, namespace
+from adgd_jax.fitting import jacobian, normal_equations, robust, sparsity, trust_region
 from adgd_jax.fitting.problem import Problem
 from adgd_jax.fitting.sparsity import Pattern
 from adgd_jax.fitting.trust_region import Box
@@ -123,8 +123,7 @@ def _patterns(
 ) -> Iterator[Pattern | None]:
     """The ways to take products, best first. The last is with the model itself."""
     if flags is not None:
-        if not any(map(jnp.iscomplexobj, jax.tree.leaves(space.params))):
-            flags = flags[:, flat.packed_order(space)]
+        flags = flags[:, space.order()]
         for each in [mode] if mode else jacobian.MODES:
             if pattern := sparsity.grouped(flags, each == "forward"):
                 yield pattern

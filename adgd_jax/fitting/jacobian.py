@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree
 
-from adgd_jax._arrays import Vec, namespace
-from adgd_jax.fitting import flat
+from adgd_jax._arrays import Vec, flat, namespace
 from adgd_jax.prox._separable import Terms
 from adgd_jax.solver.inputs import mistakes, programs, tracing
 from adgd_jax.solver.inputs.programs import Staged
@@ -61,7 +60,7 @@ def stage(residuals: Staged, jac: Jac, space: Space, x: Vec) -> Staged:
             params = space.unpack(x)
             values = residuals.inline(params)
             rows = as_matrix(given.inline(params), len(values), params).astype(values.dtype)
-            return values, rows[:, flat.packed_order(space)].T
+            return values, rows[:, space.order()].T
 
         return programs.stage(with_given, x)
 

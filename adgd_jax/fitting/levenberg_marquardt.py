@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import jax
 
 from adgd_jax import _tree
-from adgd_jax._arrays import Scalar, Vec, namespace
-from adgd_jax.fitting import flat, trust_region
+from adgd_jax._arrays import Scalar, Vec, flat, namespace
+from adgd_jax.fitting import trust_region
 from adgd_jax.fitting.trust_region import Model
 from adgd_jax.prox._separable import Terms
 from adgd_jax.solver.loop.iterate import Iterate

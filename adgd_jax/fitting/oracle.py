@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from adgd_jax._arrays import Scalar, Vec, namespace
-from adgd_jax.fitting import flat, jacobian, robust
+from adgd_jax._arrays import Scalar, Vec, flat, namespace
+from adgd_jax.fitting import jacobian, robust
 from adgd_jax.fitting.factorisations import column_norms, triangular_factor
 from adgd_jax.fitting.trust_region import Model
 from adgd_jax.prox._separable import Terms

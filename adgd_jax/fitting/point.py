@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree
 
-from adgd_jax._arrays import Scalar, Vec, namespace
-from adgd_jax.fitting import covariance, flat, jacobian, robust
+from adgd_jax._arrays import Scalar, Vec, flat, namespace
+from adgd_jax.fitting import covariance, jacobian, robust
 from adgd_jax.fitting.covariance import ROUNDINGS, Face, Spread
 from adgd_jax.fitting.factorisations import column_norms
 from adgd_jax.fitting.problem import Problem
@@ -70,7 +70,7 @@ class Point:
         self.space = space = Space(params, not drivers.is_tracing(inputs))
         self.params = space.arrays(params)
         self._packed, self._terms = space.pack(self.params), space.terms(problem.box)
-        self._order = np.argsort(flat.packed_order(space))
+        self._order = np.argsort(space.order())
         self.x = x = flat.ravel(self._packed)[self._order]
         self.xp = xp = namespace(x)
         self.lower, self.upper = xp.zeros_like(x) - math.inf, xp.zeros_like(x) + math.inf

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from chex import ArrayTree, Numeric
 
-from adgd_jax.fitting import flat, jacobian, robust
+from adgd_jax._arrays import flat
+from adgd_jax.fitting import jacobian, robust
 from adgd_jax.prox._operator import Operator
 from adgd_jax.solver.constraints import given as constraints
 from adgd_jax.solver.inputs import call, gradients, tracing

@@ -12,8 +12,8 @@ import scipy  # Which loads scipy.special at its first use.
 from chex import ArrayTree
 
 from adgd_jax import _checks
-from adgd_jax._arrays import Scalar, Vec, namespace
-from adgd_jax.fitting import ends, errors, flat, robust, solve, uncertainty
+from adgd_jax._arrays import Scalar, Vec, flat, namespace
+from adgd_jax.fitting import ends, errors, robust, solve, uncertainty
 from adgd_jax.fitting.curve_fit import CurveFit
 from adgd_jax.fitting.ends import End, Setting, Solution, Walk
 from adgd_jax.fitting.factorisations import column_norms

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 from chex import ArrayTree
 
-from adgd_jax._arrays import Vec, namespace
-from adgd_jax.fitting import flat, inexact, jacobian, oracle, sparsity
+from adgd_jax._arrays import Vec, flat, namespace
+from adgd_jax.fitting import inexact, jacobian, oracle, sparsity
 from adgd_jax.fitting.levenberg_marquardt import LevenbergMarquardt
 from adgd_jax.fitting.problem import Problem
 from adgd_jax.solver.constraints import solve as constrained

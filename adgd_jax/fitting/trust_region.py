@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from adgd_jax._arrays import Scalar, Vec, namespace
-from adgd_jax.fitting import factorisations, flat
+from adgd_jax._arrays import Scalar, Vec, flat, namespace
+from adgd_jax.fitting import factorisations
 from adgd_jax.prox import _separable
 from adgd_jax.prox._separable import Terms
 

@@ -124,8 +124,8 @@ def search(
 
 def _solve_in_float64(programme: quadratic.Programme, sides: Vec) -> quadratic.Solution:
     """NumPy solves in float64 anyway, and within float32's margins many active sets tie."""
-    found = quadratic.solve(programme._make(x.astype(float) for x in programme), sides)
-    return found._make([*(x.astype(sides.dtype) for x in found[:3]), found.solved])
+    found = quadratic.solve(quadratic.Programme._make(x.astype(float) for x in programme), sides)
+    return quadratic.Solution._make([*(x.astype(sides.dtype) for x in found[:3]), found.solved])
 
 
 def _plan(setting: Setting, scales: Scales, now: Search) -> Search:

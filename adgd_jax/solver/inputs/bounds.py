@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree
 
-from adgd_jax import _checks, _packing
+from adgd_jax import _checks
+from adgd_jax._arrays import flat
 from adgd_jax.solver.inputs import models, ranges
 
 _SPELLINGS = (
@@ -104,7 +105,7 @@ def _as_sides(bounds: Any, params: ArrayTree) -> tuple[list[Any], list[Any]]:
 
 
 def _as_pairs(bounds: Any, params: ArrayTree) -> tuple[list[Any], list[Any]]:
-    size = sum(map(np.size, jax.tree.leaves(params)))
+    size = flat.size(params)
     if len(bounds) != size:
         raise _MismatchError(f"As pairs, there are {len(bounds)} for {size} parameters.")
     if _is_array(bounds) and bounds.shape == (size, 2):
@@ -115,7 +116,7 @@ def _as_pairs(bounds: Any, params: ArrayTree) -> tuple[list[Any], list[Any]]:
             raise _MismatchError("As pairs, each entry must be two numbers (low, high).")
         lower, upper = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
     lower, upper, leaves = _array(lower, -np.inf), _array(upper, np.inf), jax.tree.leaves(params)
-    return _packing.split(lower, leaves), _packing.split(upper, leaves)
+    return flat.split(lower, leaves), flat.split(upper, leaves)
 
 
 def _side(bound: Any, params: ArrayTree, missing: float, name: str) -> list[Any]:
@@ -143,8 +144,8 @@ def _side(bound: Any, params: ArrayTree, missing: float, name: str) -> list[Any]
     array = array.reshape(()) if array.shape == (1,) else array
     if all(_broadcasts(array.shape, np.shape(leaf)) for leaf in leaves):
         return [array] * len(leaves)
-    if array.shape == (sum(map(np.size, leaves)),):
-        return _packing.split(array, leaves)
+    if array.shape == (flat.size(leaves),):
+        return flat.split(array, leaves)
     raise _MismatchError(
         f"As (lower, upper), a bound of shape {array.shape} does not fit {name} of shape "
         f"{jax.tree.map(np.shape, params)}."

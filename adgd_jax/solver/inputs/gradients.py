@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from chex import ArrayTree
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from adgd_jax import _packing, _tree
+from adgd_jax import _tree
+from adgd_jax._arrays import flat
 from adgd_jax.solver.inputs import mistakes, models, tracing
 from adgd_jax.solver.inputs.mistakes import floating, is_differentiable
 
@@ -135,10 +136,10 @@ def _forward_mode(function: Callable[[ArrayTree], ArrayTree]) -> Callable[[Array
         def with_jacobians(inputs: ArrayTree) -> Any:
             leaves = jax.tree.leaves(inputs)
             chosen = [leaves[i] for i in nonzero]
-            vector = _packing.ravel(chosen)
+            vector = flat.ravel(chosen)
 
             def of_vector(vector: jax.Array) -> Any:
-                outputs = function(_replace(inputs, nonzero, _packing.unravel(vector, chosen)))
+                outputs = function(_replace(inputs, nonzero, flat.unravel(vector, chosen)))
                 return floating(outputs), outputs
 
             def column(direction: jax.Array) -> Any:
@@ -148,7 +149,7 @@ def _forward_mode(function: Callable[[ArrayTree], ArrayTree]) -> Callable[[Array
             return jax.vmap(column, out_axes=(-1, None))(basis)
 
         jacobians, outputs = _forward_mode(with_jacobians)(*primals)
-        direction, columns = _packing.ravel(list(nonzero.values())), iter(jacobians)
+        direction, columns = flat.ravel(list(nonzero.values())), iter(jacobians)
 
         def tangent(output: jax.Array) -> Any:
             if not floating(output):

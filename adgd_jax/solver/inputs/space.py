@@ -8,7 +8,7 @@ import numpy as np
 from chex import ArrayTree
 
 from adgd_jax import _sharding
-from adgd_jax._arrays import Vec, Vector
+from adgd_jax._arrays import Vec, Vector, flat
 from adgd_jax._packing import Packing
 from adgd_jax.prox import _separable
 from adgd_jax.prox._operator import Operator
@@ -63,6 +63,11 @@ class Space:
     def unmarked(self, vector: Vector) -> Vec:
         """The inverse of `marked`."""
         return vector.tree[0] if self._is_plain else vector
+
+    def order(self) -> np.ndarray:
+        """Where each entry of a real vector is among the params. Packing sorts them by dtype."""
+        places = self.packing.pack(flat.split(np.arange(flat.size(self.params)), self.params))
+        return flat.ravel(places, np).astype(int)
 
     def terms(self, prox: Operator | None) -> Terms | None:
         """The terms of ``prox``, if it is separable."""

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 
 from adgd_jax import _tree
-from adgd_jax._arrays import Scalar, Vec, namespace
+from adgd_jax._arrays import Scalar, Vec, flat, namespace
 from adgd_jax.methods.newton import _method, _model
 from adgd_jax.methods.newton._model import Model, Point, Precision
 from adgd_jax.prox._separable import Terms
@@ -23,7 +23,7 @@ _MOST_EXACT, _MOST_DIFFERENCED = 512, 64
 
 def is_dense(x: Vec, is_exact: bool = True) -> bool:
     """Whether to measure the whole Hessian at vectors like ``x``."""
-    size, most = _real_size(x), _MOST_EXACT if is_exact else _MOST_DIFFERENCED
+    size, most = flat.size(x), _MOST_EXACT if is_exact else _MOST_DIFFERENCED
     return not jax.export.is_symbolic_dim(size) and size <= most
 
 
@@ -54,11 +54,7 @@ def blank_rows(x: Vec) -> Vec:
     if not is_dense(x):
         return jax.eval_shape(lambda x: to_real(x, False)[None], x)
     dtype = _tree.scalar_dtype(x)
-    return jax.ShapeDtypeStruct((_real_size(x),) * 2, dtype)
-
-
-def _real_size(x: Vec) -> int:
-    return sum(leaf.size * (1 + (leaf.dtype.kind == "c")) for leaf in jax.tree.leaves(x))
+    return jax.ShapeDtypeStruct((flat.size(x),) * 2, dtype)
 
 
 class Products(NamedTuple):
