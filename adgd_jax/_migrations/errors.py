@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from adgd_jax._packing import ravel
+from adgd_jax._arrays.flat import ravel
 
 
 def rows(found: Any) -> Any:
