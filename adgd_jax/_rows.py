@@ -21,6 +21,16 @@ def zeros(like: ArrayTree, count: int) -> ArrayTree:
     return _tree.apply(lambda x: jax.lax.broadcast(x, (count,)), _tree.zeros_like(like))
 
 
+def read(rows: ArrayTree, index: jax.Array) -> ArrayTree:
+    """One of the rows. Under ``vmap`` an index is a gather, which a sharded batch refuses."""
+
+    def of_leaf(matrix: jax.Array) -> jax.Array:
+        chosen = jnp.expand_dims(jnp.arange(len(matrix)) == index, range(1, matrix.ndim))
+        return jnp.where(chosen, matrix, 0).sum(axis=0).astype(matrix.dtype)
+
+    return jax.tree.map(of_leaf, rows)
+
+
 def write(rows: ArrayTree, index: jax.Array, row: ArrayTree) -> ArrayTree:
     """``rows`` with one replaced."""
 

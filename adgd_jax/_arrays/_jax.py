@@ -45,13 +45,8 @@ totals = _tree.totals
 size, epsilon, scalar_dtype = optax.tree.size, _tree.epsilon, _tree.scalar_dtype
 
 # Rows.
-zero_rows, write, project, combine, gram = (
-    _rows.zeros,
-    _rows.write,
-    _rows.project,
-    _rows.combine,
-    _rows.gram,
-)
+zero_rows, read, write = _rows.zeros, _rows.read, _rows.write
+project, combine, gram = _rows.project, _rows.combine, _rows.gram
 
 # Small dense arrays, such as a vector with an entry for each row, take NumPy's own names from here.
 dense = jnp
@@ -175,17 +170,21 @@ def branch(condition: Any, update: Callable[[T], T], state: T) -> T:
     return while_loop(lambda carry: carry[0], once, (condition, state))[1]
 
 
-@jax.custom_batching.custom_vmap
 def batched_with(state: T, inputs: Any) -> T:
     """``state``, with every leaf batched under a ``vmap`` of any of ``inputs``.
 
     The state of a solver's loop ends up so in any case. But JAX would find that out a few leaves at
     a time, and trace the body again for each.
     """
+    return _batched_with(*_sharding.on_mesh((state, inputs)))
+
+
+@jax.custom_batching.custom_vmap
+def _batched_with(state: T, inputs: Any) -> T:
     return state
 
 
-@batched_with.def_vmap
+@_batched_with.def_vmap
 def _(size: int, in_batched: list[Any], state: T, inputs: Any) -> tuple[T, Any]:
     axes = jax.tree.map(lambda own: 0 if own else None, tuple(in_batched))
     state = jax.vmap(lambda state, _: state, axes)(state, inputs)

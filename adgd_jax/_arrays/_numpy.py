@@ -7,6 +7,7 @@ warnings about floating-point errors, which JAX does not have.
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -162,7 +163,7 @@ def put(array: np.ndarray, index: Any, value: Any) -> np.ndarray:
     return array
 
 
-write = put
+read, write = operator.getitem, put
 
 
 def gram(left: np.ndarray, weights: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 import matplotlib
+import matplotlib.pyplot as plt
 import pytest
 
 import adgd_jax
@@ -27,6 +28,7 @@ def test_the_examples_run_and_print_what_they_say(page, tmp_path, monkeypatch, c
     """A page's examples run in order. A ``print(...)  # → text`` must print that line."""
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
+    plt.close("all")  # An example draws on the current axes.
     namespace = {"__name__": "example"}
     with jax.numpy_rank_promotion("allow"):  # As users have it.
         for code in EXAMPLE.findall(PAGES[page]):

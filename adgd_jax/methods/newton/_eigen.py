@@ -33,11 +33,11 @@ def _jacobi(matrix: jax.Array, axes: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Rotates disjoint pairs of rows and columns at once, as in a round-robin tournament."""
     size, eps = len(matrix), jnp.finfo(matrix.dtype).eps
     rounds, index = size - 1 + size % 2, np.arange(size)
-    partners = (np.arange(rounds)[:, None] - index) % rounds
-    if size % 2 == 0:  # Whoever would sit out plays the last row.
-        partners = np.where(partners == index, rounds, partners)
-        partners[:, -1] = np.argmax(partners[:, :-1] == rounds, axis=1)
-    pairings = (partners[:, :, None] == index) & (index[:, None] != index)
+    # The round in which two rows meet. If their number is even, the last plays whoever is left.
+    meetings = (index[:, None] + index) % rounds
+    if size % 2 == 0:
+        meetings[-1] = meetings[:, -1] = 2 * index % rounds
+    np.fill_diagonal(meetings, -1)
 
     def goes_on(carry: _Sweep) -> jax.Array:
         matrix, _, count = carry
@@ -54,12 +54,12 @@ def _jacobi(matrix: jax.Array, axes: jax.Array) -> tuple[jax.Array, jax.Array]:
         entry = jnp.where(upper, matrix, matrix.T)
         sign = jnp.where(gap == 0, np.where(upper, 1, -1), jnp.sign(gap))
         tangent = sign * entry / (abs(gap) + jnp.hypot(gap, entry))
-        tangent = jnp.where(jnp.asarray(pairings)[count % rounds] & (entry != 0), tangent, 0)
+        tangent = jnp.where((meetings == count % rounds) & (entry != 0), tangent, 0)
         cosine = jax.lax.rsqrt(1 + jnp.sum(tangent**2, axis=1, keepdims=True))
         rotation = cosine * (tangent + np.eye(size, dtype=matrix.dtype))
         product = namespace(matrix).product
         rotated = product(product(rotation, matrix), rotation.T)
         return jnp.where(tangent == 0, rotated, 0), product(rotation, axes), count + 1
 
-    matrix, axes, _ = jax.lax.while_loop(goes_on, one_round, (matrix, axes, jnp.int32(0)))
+    matrix, axes, _ = namespace(matrix).while_loop(goes_on, one_round, (matrix, axes, jnp.int32(0)))
     return jnp.diagonal(matrix), axes

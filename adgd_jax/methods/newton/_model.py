@@ -16,8 +16,7 @@ from adgd_jax.prox._separable import Terms
 
 # A computed number is within this many times the estimate of its rounding.
 ROUNDINGS = 4
-# The scale follows the Hessian once an entry is off by this factor, but falls no faster. Until then
-# the axes stay valid; and a parameter that is losing its effect is not let loose at once.
+# The scale follows the Hessian once an entry is off by this factor. Until then the axes stay valid.
 _SCALE_SLACK = 3.0
 
 
@@ -149,46 +148,40 @@ def frame(old: Model, here: Point, extent: Vec) -> Model:
     )
 
 
-def fit(frame: Model, here: Point, products: Vec, error: Scalar, extent: Vec) -> Model:
-    """The model from the Hessian's ``products`` with the frame's axes, and their relative error."""
+def fit(
+    frame: Model, here: Point, products: Vec, error: Scalar, extent: Vec, added: Vec = None
+) -> Model:
+    """The model from the Hessian's ``products`` with the frame's axes, and their relative error.
+
+    A matrix that is ``added`` to the Hessian changes the curvatures, but not the units or noise.
+    """
     xp, size = namespace(extent), abs(here.value)
     scale, axes, free = frame.scale, frame.axes, frame.free
     products = xp.where(free[None] & xp.isfinite(products), products / scale[None], 0)
     roots = scale * xp.sqrt(abs((axes * products).sum(axis=0)))
+    if added is not None:
+        products += xp.where(free[None], xp.product(axes / scale[None], added) / scale[None], 0)
 
     # Where the loss is nearly straight, its slope shows the unit.
     slopes = xp.where(free, abs(here.grad), 0)
     fall = xp.dot(slopes, extent)
     wanted = xp.maximum(roots, xp.divide(slopes, xp.sqrt(size + fall)))
-    wanted = xp.where(wanted > 0, wanted, scale)
-    rescales = frame.is_rough | xp.some(
-        (wanted > _SCALE_SLACK * scale) | (_SCALE_SLACK * wanted < scale)
-    )
-    wanted = xp.where(frame.is_rough, wanted, xp.maximum(wanted, scale / _SCALE_SLACK))
+    # An entry that hardly matters must not get a curvature of 1. It would mix with all others, and
+    # a short step along any axis would throw it far away. Nor is one let loose at once.
+    least = xp.epsilon(extent) ** 0.25 * first_scale(here, extent)
+    least = xp.maximum(least, frame.roots / _SCALE_SLACK)
+    wanted = xp.where(wanted > 0, xp.maximum(wanted, least), scale)
+    is_off = (wanted > _SCALE_SLACK * scale) | (_SCALE_SLACK * wanted < scale)
+    rescales = frame.is_rough | xp.some(is_off)
     wanted = xp.where(rescales, wanted, scale)
     left, right = xp.select(rescales, (axes.T, products), (axes, products.T))
     ratio = scale / wanted
     matrix = xp.product(left * ratio[:, None], right * ratio[None])
     matrix = xp.where(xp.isfinite(matrix), matrix, 0)
     axes = xp.select(rescales, _unit_axes(free, scale), axes)
-    matrix = _with_faint_axes_apart(
-        (matrix + matrix.T) / 2, xp.times(abs(axes), wanted * extent), size
-    )
-    curvatures, axes = _eigen.diagonalise(matrix, axes)
+    curvatures, axes = _eigen.diagonalise((matrix + matrix.T) / 2, axes)
     gross = xp.times(axes**2, (roots / wanted) ** 2)
     return Model(wanted, axes, curvatures, gross, roots, free, error, rescales)
-
-
-def _with_faint_axes_apart(matrix: Vec, spans: Vec, size: Scalar) -> Vec:
-    """``matrix`` without the slight coupling of any axis that hardly matters to the loss.
-
-    Scaled, its curvature is about 1 like many others, and so they would mix with it and hide it.
-    """
-    xp, own = namespace(spans), abs(matrix.diagonal())
-    slight, eye = xp.epsilon(spans) ** 0.25, xp.dense.eye(len(spans), dtype=bool)
-    coupling = abs(xp.where(eye, 0, matrix)).max(axis=1, initial=0)
-    is_kept = (coupling > slight * own) | (own * spans**2 > slight * size)
-    return xp.where(eye | (is_kept[:, None] & is_kept[None]), matrix, 0)
 
 
 def _unit_axes(free: Vec, like: Vec) -> Vec:

@@ -73,10 +73,11 @@ def newton_terms(model: Model, here: Point, precision: Precision) -> Newton:
     is_unresolved = size <= xp.where(model.is_rough, model.error, model.error**2) * model.gross
     most = _model.ROUNDINGS * _model.slope_noise(model, here, precision)
     noise = xp.where(is_unresolved, most, noise)
-    curvatures = abs(model.curvatures) + precision.grad**2 * model.gross
+    curvatures = size + precision.grad**2 * xp.where(model.gross > 0, model.gross, 1)
     is_noise = abs(slopes) <= noise
     costs = model.along_axes(model.roots * precision.params * abs(here.params))
     floor = (_model.ROUNDINGS * xp.largest(xp.where(is_noise, 0, costs))) ** 2
+    floor += precision.value**2 * abs(here.value)
     return Newton(xp.where(is_noise, 0, slopes), curvatures, floor)
 
 

@@ -3,13 +3,14 @@
 import math
 from typing import NamedTuple
 
-from adgd_jax._arrays import Scalar, Vec, namespace
+from adgd_jax._arrays import Scalar, namespace
 from adgd_jax.methods.newton import _model, _step
 from adgd_jax.methods.newton._model import Model, Point, Precision
 from adgd_jax.solver.loop import descend, kinks, krylov
 from adgd_jax.solver.loop import watch as watching
 from adgd_jax.solver.loop.causes import Cause
 from adgd_jax.solver.loop.iterate import Iterate
+from adgd_jax.solver.loop.kinks import Kinks
 from adgd_jax.solver.loop.state import OPEN, Problem, Run
 from adgd_jax.solver.loop.surface import Surface
 from adgd_jax.solver.loop.watch import NEGLIGIBLE, TOLERATED
@@ -56,7 +57,7 @@ class Search(NamedTuple):
 
     model: Model
     is_stale: Scalar
-    kinks: Vec
+    kinks: Kinks | None
     noise: Scalar
     trust: _step.Trust
     mismatch: Scalar
@@ -64,6 +65,12 @@ class Search(NamedTuple):
     trials: Scalar
     goes_on: Scalar
     has_settled: Scalar
+
+    @property
+    def is_on_kink(self) -> Scalar:
+        """Whether the model holds any curvature that stands for a kink."""
+        xp = namespace(self.trials)
+        return self.trials < 0 if self.kinks is None else xp.some(self.kinks.matrix != 0)
 
     @property
     def has_failed(self) -> Scalar:
@@ -97,7 +104,7 @@ def start(surface: Surface, run: Run, is_due: Scalar) -> Search:
     return Search(
         model=model,
         is_stale=~no,
-        kinks=model.axes if dense else None,
+        kinks=Kinks(model.axes, zero) if dense else None,
         noise=zero,
         trust=_step.Trust(zero, zero + 1),
         mismatch=zero + math.nan,
@@ -130,7 +137,9 @@ def levels_at(
     share = max(TOLERATED, TOLERATED / NEGLIGIBLE * problem.negligible)
     # Terms that cancel at the minimum keep the rounding that they had at the start.
     tolerated = share * scale + _model.ROUNDINGS * precision.value * fall
+    slopes = xp.where(model.free, abs(here.grad), 0)  # They vanish, except on a kink.
     rounding = _model.value_noise(model, here, precision)
+    rounding += _model.ROUNDINGS * xp.dot(slopes, precision.params * abs(here.params))
     return xp.fused(Levels(scale, last_digit, rounding, problem.negligible * scale, tolerated))
 
 
@@ -144,18 +153,17 @@ def turn(surface: Surface, state: tuple[Run, Search]) -> tuple[Run, Search]:
     newton = _step.newton_terms(model, here, precision)
     halves = xp.divide(newton.slopes, 2 * newton.curvatures)
     # Along a flat axis the model knows no minimum. There, the look at the values decides.
-    certain = xp.where(model.doubtful, 0, halves)
+    certain = xp.where(model.doubtful & (model.gross > 0), 0, halves)
     decrement, promised = xp.dots((newton.slopes, halves), (newton.slopes, certain))
     # Far below the loss's last digit, a step must gain digits to count. On a tail none does.
     rate = xp.where(decrement > precision.value**2 * abs(here.value), 1 / 4, NEGLIGIBLE)
     evidence = _unless(decrement < rate * search.evidence.record, decrement, search.evidence)
 
     is_clean = (evidence.idle >= _IDLE_IN_ROUNDING) & (decrement <= levels.last_digit)
-    is_clean = (is_clean | xp.every(newton.slopes == 0)) & ~_is_unsure(model, precision)
-    if search.kinks is not None:  # Only further trials show whether they still hold.
-        is_clean &= xp.every(search.kinks == 0)
+    is_clean = (is_clean | xp.every(newton.slopes == 0)) & ~search.is_on_kink
     is_noise = (evidence.idle >= _IDLE_IN_NOISE) & (promised <= levels.rounding + levels.negligible)
     settled = is_clean | (is_noise & (evidence.fault == 0))
+    settled &= ~_is_unsure(model, precision) | (evidence.idle >= _IDLE_AT_LAST)
 
     if takes_steps(surface):
         plan = _step.propose(model, here, newton, search.trust)
@@ -194,15 +202,14 @@ def _is_differenced(model: Model, precision: Precision) -> Scalar:
 
 def _measure(surface: Surface, run: Run, search: Search) -> tuple[Model, Scalar]:
     """The model at the run's point, and the evaluations that it took."""
-    xp, extent = namespace(run.steps), surface.real(run.path.extent)
-    if not surface.problem.is_dense:
+    extent = surface.real(run.path.extent)
+    if search.kinks is None:
         budget = watching.PATIENCE + run.steps // 2
         return krylov.measure(surface, run.point, search.model, extent, search.noise, budget)
     here = surface.point(run.point)
     frame = _model.frame(search.model, here, extent)
     products, error, evals = surface.curvature(run.point, frame, extent, search.noise)
-    products = products + xp.product(frame.axes / frame.scale[None], search.kinks)
-    return _model.fit(frame, here, products, error, extent), evals
+    return _model.fit(frame, here, products, error, extent, search.kinks.matrix), evals
 
 
 def _after_trial(
@@ -227,11 +234,15 @@ def _after_trial(
     fault = xp.where(jump > levels.tolerated + levels.rounding, Cause.NOISE.value, 0)
     fault = xp.where(is_short & ~new.finite, Cause.DOMAIN.value, fault)
     fault = xp.where(abs(verdict.mismatch - search.mismatch) < 0.1, Cause.GRADIENT.value, fault)
-    overshoots = ~accept & (plan.predicted > levels.rounding) & (jump == 0)
+    is_resolved = search.is_on_kink & (decrement <= kinks.resolution(precision) * levels.scale)
+    is_smooth = (jump == 0) & (plan.predicted >= _model.ROUNDINGS * search.noise)
+    overshoots = ~accept & (plan.predicted > levels.rounding) & ~is_resolved
     widens = (plan.step_size < 1) & (verdict.trust.radius > 2 * plan.length)
     record, idle, worst = search.evidence
     evidence = Evidence(
-        record, idle + ~(overshoots | widens), xp.like(xp.maximum(worst, fault), worst)
+        record,
+        idle + ~(is_smooth & (overshoots | widens)),
+        xp.like(xp.maximum(worst, fault), worst),
     )
     gains = verdict.gain > TOLERATED * xp.minimum(decrement, TOLERATED * levels.scale)
 
@@ -247,12 +258,7 @@ def _after_trial(
     is_louder = jump > 2 * search.noise
     is_stale = (accept & ~holds) | _is_unsure(model, precision)
     is_stale |= is_louder & _is_differenced(model, precision)
-    if search.kinks is not None:
-        trial = kinks.Trial(here, there, plan, verdict, is_short & (jump == 0))
-        updated, has_changed = kinks.update(search.kinks, model, precision, trial)
-        search, is_stale = search._replace(kinks=updated), is_stale | has_changed
-
-    search = search._replace(
+    after = search._replace(
         is_stale=is_stale,
         noise=xp.where(is_louder, jump, search.noise),
         trust=verdict.trust,
@@ -260,9 +266,20 @@ def _after_trial(
         evidence=_unless(gains, decrement, evidence),
         trials=search.trials + 1,
     )
+    if search.kinks is not None:
+        trial = kinks.Trial(here, there, plan, verdict, is_short & is_smooth)
+        met = kinks.update(search.kinks, model, precision, trial, levels.scale)
+        has_changed = xp.some(met.matrix != search.kinks.matrix)
+        # The new curvature shortens the next step by itself.
+        radius = xp.select(has_changed & overshoots, search.trust.radius, verdict.trust.radius)
+        trust = verdict.trust._replace(radius=radius)
+        after = after._replace(kinks=met, trust=trust, is_stale=is_stale | has_changed)
+        # Kinks from farther back may be what blocks the way, so they are met again from here.
+        is_old = after.is_on_kink & (met.first_value - here.value > levels.negligible)
+        fresh = start(surface, run, after.goes_on)._replace(model=model, trials=after.trials)
+        after = xp.select(is_old & (after.evidence.idle >= _IDLE_IN_NOISE), fresh, after)
+
     run = xp.when(
         accept, lambda run: run._replace(point=new, path=watching.follow(run.path, new)), run
-    )
-    return run.counted(1).stepped(plan.step_size) if takes_steps(surface) else run.counted(
-        1
-    ), search
+    ).counted(1)
+    return run.stepped(plan.step_size) if takes_steps(surface) else run, after

@@ -17,6 +17,13 @@ _PLAIN = 100
 _FADING, _LEAST = 16, 1e-3
 
 
+class Kinks(NamedTuple):
+    """The ``matrix`` to add to the Hessian, and the ``first_value`` at which it met a kink."""
+
+    matrix: Vec
+    first_value: Scalar
+
+
 class Trial(NamedTuple):
     """A step from ``here`` to ``there``. It ``is_local`` if it is short and its value is smooth."""
 
@@ -27,24 +34,32 @@ class Trial(NamedTuple):
     is_local: Scalar
 
 
-def update(kinks: Vec, model: Model, precision: Precision, trial: Trial) -> tuple[Vec, Scalar]:
-    """The matrix to add to the Hessian after a trial, and whether it differs from ``kinks``."""
-    xp, (here, there, plan, verdict, is_local) = namespace(kinks), trial
-    # A step at most half as long as Newton's is never thrown back by a smooth loss.
-    is_thrown_back = is_local & (verdict.left < 0) & (~verdict.accept | (plan.step_size < 0.5))
+def resolution(precision: Precision) -> float:
+    """The share of the loss to which a kink is resolved. A steeper one would drown the Hessian."""
+    return precision.grad ** (2 / 3)
+
+
+def update(kinks: Kinks, model: Model, precision: Precision, trial: Trial, scale: Scalar) -> Kinks:
+    """The kinks after a trial, on a loss of this ``scale``."""
+    xp, (here, there, plan, verdict, is_local) = namespace(scale), trial
+    step = there.params - here.params
+    # Over a short step, the slope of a smooth loss changes as the model says.
+    expected = -2 * plan.predicted / xp.dot(here.grad, step) - 1
+    is_thrown_back = is_local & (verdict.left < expected - 0.5)
+    is_thrown_back &= ~verdict.accept | (plan.step_size < 0.5)
     was_short = verdict.accept & (plan.step_size >= 1) & (verdict.left > 0.25)
 
-    def fade(kinks: Vec) -> Vec:
-        matters = xp.largest(kinks.diagonal() / model.scale**2) > _FADING * _LEAST
-        return kinks * xp.like(xp.where(matters, 1 / _FADING, 0), kinks)
+    def fade(matrix: Vec) -> Vec:
+        matters = xp.largest(matrix.diagonal() / model.scale**2) > _FADING * _LEAST
+        return matrix * xp.like(xp.where(matters, 1 / _FADING, 0), matrix)
 
-    def add(kinks: Vec) -> Vec:
-        step = there.params - here.params
-        expected = model.scale * xp.combine(model.curvatures * model.lengths(step), model.axes)
-        jump = xp.where(model.free, there.grad - here.grad - expected, 0)
+    def add(matrix: Vec) -> Vec:
+        smooth = model.scale * xp.combine(model.curvatures * model.lengths(step), model.axes)
+        jump = xp.where(model.free, there.grad - here.grad - smooth, 0)
         along, noise = xp.dot(jump, step), _model.slope_noise(model, here, precision)
         is_kink = (along > 0) & xp.some(abs(model.slopes(jump)) > _PLAIN * noise)
-        return xp.select(is_kink, kinks + xp.outer(jump, jump / along), kinks)
+        along = xp.maximum(along, resolution(precision) * scale)
+        return xp.select(is_kink, matrix + xp.outer(jump, jump / along), matrix)
 
-    updated = xp.when(is_thrown_back, add, xp.when(was_short, fade, kinks))
-    return updated, xp.some(updated != kinks)
+    matrix = xp.when(is_thrown_back, add, xp.when(was_short, fade, kinks.matrix))
+    return Kinks(matrix, xp.select(xp.some(kinks.matrix != 0), kinks.first_value, here.value))

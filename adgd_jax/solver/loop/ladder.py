@@ -86,6 +86,11 @@ class Ladder(NamedTuple):
     is_tail: Scalar
     is_concave: Scalar
 
+    @property
+    def is_kink(self) -> Scalar:
+        """Whether the value rises at once, and in a straight line."""
+        return abs(self.slope * self.wall - self.rise) < self.rise / 4
+
     def is_level_to(self, length: Scalar) -> Scalar:
         """Whether the value stays level so far, or up to the edge of the loss's domain."""
         is_blocked = (self.wall == math.inf) & (self.level == 0)

@@ -67,7 +67,7 @@ class _Axis(NamedTuple):
         to_start: The length that leads back to where the run began.
         is_suspect: Whether the curvature is too slight to trust, and has not been borne out.
         is_ignored: Whether it would be faint even if no terms cancelled.
-        may_be_flat: Whether it is negative, or may be rounding.
+        may_be_flat: Whether it is negative or slight, as along a curved valley.
         is_shallow: Whether it is below the rounding of its terms.
         is_held: Whether it leads across the face of a coupled operator, which holds the point.
         has_travelled: Whether the run has gone far out along it since the last significant gain.
@@ -99,7 +99,7 @@ def look_around(surface: Surface, site: Site, is_due: Scalar) -> Findings:
     def one_side(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         todo, is_second, first, found = carry
         index = xp.dense.argmin(xp.where(todo, axes.curvature, math.inf))
-        axis = _Axis._make(field[index] for field in axes)
+        axis = _Axis._make(xp.read(field, index) for field in axes)
         step, side = _climb(surface, site, axis, is_second, first)
         found = xp.when(
             is_second, lambda found: _read(found, axis, first, side, levels, is_zero), found
@@ -158,7 +158,7 @@ def _survey(surface: Surface, site: Site, sizes: Vec, is_due: Scalar) -> tuple[_
         to_start=signs * model.lengths(surface.real(surface.problem.x0) - here.params),
         is_suspect=is_suspect & (~is_held | (curvatures < -model.error)),
         is_ignored=is_ignored,
-        may_be_flat=cancels | (curvatures < 0),
+        may_be_flat=curvatures <= precision.grad**0.25 * model.gross,
         is_shallow=curvatures < precision.value * model.gross,
         is_held=is_held,
         has_travelled=3 * signs * model.lengths(here.params - site.anchor) > spans,
@@ -204,7 +204,7 @@ def _read(
         return (side.is_tail | levels_off) & (axis.is_ignored | is_one_sided)
 
     is_real = outer.is_quadratic | inner.is_quadratic
-    is_in_doubt = ~is_real & ~axis.is_held
+    is_in_doubt = ~(is_real | (outer.is_kink & inner.is_kink) | axis.is_held)
     is_flat = is_in_doubt & axis.may_be_flat
     is_plateau = is_in_doubt & (marks_plateau(outer, inner) | marks_plateau(inner, outer))
     is_even = (outer.rise > 0) & (abs(outer.rise - inner.rise) < outer.rise / 10)  # Noise is not.

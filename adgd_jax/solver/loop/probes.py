@@ -76,20 +76,21 @@ def check_model(surface: Surface, site: Site, signs: Vec, noise: Vec, is_due: Sc
 
     def one_step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, errors, jumps, holds, best = carry
-        (rise, own, change, *_), there = probe(surface, site, xp.like(shares[count] * step, step))
+        share = xp.read(shares, count)
+        (rise, own, change, *_), there = probe(surface, site, xp.like(share * step, step))
         ratios = model.slopes(there.grad - here.grad) / (model.curvatures * lengths)
         holds |= (count == 0) & (abs(ratios - 1) < 0.5)
         unexplained = abs(rise - change / 2) - abs(change) / 2
         jumps += (count < 2) & (unexplained > site.levels.tolerated + rounding) & (rise < math.inf)
         error = rise - (change + xp.dot(here.grad, there.params - here.params)) / 2
-        error = xp.where(abs(error) > own, error / shares[count], 0)
+        error = xp.where(abs(error) > own, error / share, 0)
         errors = xp.where(xp.dense.arange(3) == count, error, errors)
         return (
             count + 1,
             errors,
             jumps,
             holds,
-            xp.select(rise < best[0], (rise, shares[count]), best),
+            xp.select(rise < best[0], (rise, share), best),
         )
 
     def goes_on(carry: tuple[Any, ...]) -> Scalar:
@@ -107,6 +108,7 @@ def check_model(surface: Surface, site: Site, signs: Vec, noise: Vec, is_due: Sc
     count, errors, jumps, holds, (_, share) = xp.while_loop(goes_on, one_step, start)
     odd, even = (errors[0] + errors[1]) / 2, (errors[0] - errors[1]) / 2
     is_wrong = (abs(odd) > allowed) & (abs(errors[2] - even / _SHORTER - odd) < abs(odd) / 4)
+    is_wrong &= errors[2] != 0
     fault = xp.where(is_wrong, Cause.GRADIENT.value, Cause.NOISE.value * (jumps == 2))
     return Check(
         holds, xp.like(fault, zero), xp.like(share * step, step), (share != 0) & (fault == 0), count

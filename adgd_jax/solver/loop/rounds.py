@@ -218,7 +218,9 @@ def outcome(surface: Surface, run: Run) -> Outcome:
     grown, runs_off = concerned, plunged
     if problem.tol is None:
         grown = watching.grown(run.path, point.params)
-        runs_off |= (xp.some(grown) & ~xp.some(concerned)) | watching.fades_out(run.path, point)
+        runs_off |= (
+            xp.some(grown) & ~xp.some(concerned) & (cause != Cause.NOISE.value)
+        ) | watching.fades_out(run.path, point)
     runs_off = ~converged & (
         (runs_off & (cause != Cause.GRADIENT.value)) | descend.is_lost(problem, run)
     )

@@ -155,7 +155,8 @@ class Surface(NamedTuple):
 
         def one_row(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             index, evals, found = carry
-            step, length = lengths[index] * rows[index], lengths[index]
+            length = xp.read(lengths, index)
+            step = length * xp.read(rows, index)
             # Next to a bound, both ends of the step move into the box.
             start = here.clip(here.clip(here.params + step) - step)
             base, is_shifted = here.grad, xp.asarray(False)

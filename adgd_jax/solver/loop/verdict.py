@@ -51,7 +51,8 @@ def reach(surface: Surface, run: Run, search: Search) -> Verdict:
     levels = finish.levels_at(problem, run, model, here, precision)
     gained = point.value < run.judged_value - watching.NEGLIGIBLE * levels.scale
     fruitless = xp.where(gained, 0, run.fruitless + 1)
-    least = xp.where(fruitless < _MOST_FRUITLESS, 0, levels.tolerated + levels.last_digit)
+    least = xp.minimum(_model.ROUNDINGS * search.noise, levels.tolerated)
+    least = xp.where(fruitless < _MOST_FRUITLESS, least, levels.tolerated + levels.last_digit)
     # Noise can hide the slope of a valley that the run has followed all the way from its start.
     anchor = xp.select(search.evidence.idle > 1, *map(surface.real, (problem.x0, path.anchor)))
     site = probes.Site(point, model, surface.real(path.extent), anchor, levels, least)
@@ -76,8 +77,9 @@ def reach(surface: Surface, run: Run, search: Search) -> Verdict:
 
     fault = xp.where(is_plateau, 0, found.fault)
     cause = xp.where(is_coarse, Cause.PRECISION.value, Cause.FLAT.value * xp.some(found.flat))
-    cause = xp.where(search.has_settled, xp.where(fault > 0, fault, cause), 0)
-    cause = xp.where(search.has_failed, _why_stalled(search, levels), cause)
+    cause = xp.where(
+        search.has_settled, xp.where(fault > 0, fault, cause), _why_not(search, levels)
+    )
     return Verdict(
         passes=search.has_settled & ~(runs_off | is_plateau | is_coarse | (fault > 0)),
         reopens=reopens,
@@ -90,8 +92,9 @@ def reach(surface: Surface, run: Run, search: Search) -> Verdict:
     )
 
 
-def _why_stalled(search: Search, levels: Levels) -> Scalar:
-    """What the trials showed; or else noise, unless rounding explains nearly all that is left."""
+def _why_not(search: Search, levels: Levels) -> Scalar:
+    """Why the point has not settled: by the trials, or else by what is left beyond rounding."""
     xp, (decrement, _, fault) = namespace(search.trials), search.evidence
-    is_noise = decrement > _FAR_BEYOND * levels.rounding
-    return xp.where(fault > 0, fault, xp.where(is_noise, Cause.NOISE.value, Cause.PRECISION.value))
+    is_noise = search.is_on_kink | (search.has_failed & (decrement > _FAR_BEYOND * levels.rounding))
+    cause = xp.where(is_noise, Cause.NOISE.value, Cause.PRECISION.value * search.has_failed)
+    return xp.where(search.has_failed & (fault > 0), fault, cause)

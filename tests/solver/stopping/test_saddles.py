@@ -123,3 +123,19 @@ def test_the_leading_eigenvector_is_found_from_the_centre_of_the_ball(dtype, siz
         )
         assert result.success, seed
         assert result.value == pytest.approx(-np.linalg.eigvalsh(matrix)[-1], rel=1e-4), seed
+
+
+def mixture(p, sample):
+    densities = jax.scipy.stats.norm.logpdf(sample[:, None], p[None, :2], jnp.exp(p[None, 2:4]))
+    return -jax.nn.logsumexp(densities + jax.nn.log_softmax(p[None, 4:]), axis=1).sum()
+
+
+def test_equal_components_of_a_mixture_part_although_their_weights_have_no_effect(dtype):
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        left, right = rng.normal(-2, 1, 150), rng.normal(3, 0.5, 100)
+        result = minimize(mixture, np.zeros(6, dtype), args=(np.r_[left, right].astype(dtype),))
+        assert result.success, seed
+        np.testing.assert_allclose(
+            np.sort(result.params[:2]), [left.mean(), right.mean()], atol=0.05
+        )
