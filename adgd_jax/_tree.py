@@ -6,7 +6,7 @@ underflow where the norm itself is representable, and derivatives stay finite at
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,6 @@ import optax
 from chex import ArrayTree, Numeric
 
 from adgd_jax import _sharding
-
-Record = TypeVar("Record", bound=NamedTuple)
 
 # From this many entries on, a running sum is slower than a pairwise one, and loses too many digits.
 _PAIRWISE = 2**12
@@ -102,13 +100,6 @@ def from_real(pairs: ArrayTree, like: ArrayTree) -> ArrayTree:
 def apply(formula: Callable[..., Any], *trees: ArrayTree) -> ArrayTree:
     """Maps ``formula`` over the leaves of ``trees``, in at least float32."""
     return jax.tree.map(formula, *map(widen, trees))
-
-
-def unzip(record: type[Record], tree: ArrayTree) -> Record:
-    """A tree of NamedTuples of the class ``record``, as one such tuple of trees."""
-    leaves, structure = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, record))
-    columns = range(len(record._fields))
-    return record._make(jax.tree.unflatten(structure, [x[i] for x in leaves]) for i in columns)
 
 
 def subtract(a: ArrayTree, b: ArrayTree) -> ArrayTree:

@@ -19,6 +19,8 @@ T = TypeVar("T")
 
 # float32 is the narrowest float, so it promotes as a Python number would.
 _STRONG = {bool: np.bool_, int: np.int32, float: np.float32}
+# Random vectors up to this length are kept for the next solve.
+_MOST_REMEMBERED = 2**15
 
 sqrt, exp, log, sign, squared = np.sqrt, np.exp, np.log, np.sign, np.square
 dense, matmul, outer, size = np, np.matmul, np.multiply.outer, len
@@ -178,7 +180,8 @@ def solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 def random_like(x: np.ndarray, seed: Any) -> np.ndarray:
-    return _random(len(x), int(seed), x.dtype)
+    make = _random if len(x) <= _MOST_REMEMBERED else _random.__wrapped__
+    return make(len(x), int(seed), x.dtype)
 
 
 @functools.lru_cache(maxsize=128)

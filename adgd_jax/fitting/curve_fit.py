@@ -227,7 +227,7 @@ def curve_fit(
         if is_poisson:
             fisher = problem_of(lambda mean: counts.stabilised(data.checked(mean)))
             reading = Point(fisher, result.params).of_residuals(True, counted)
-            values = point.linearised(problem.function, problem.jac)[0]
+            values = point.of_first_order().values
             reading = reading._replace(values=values)
         else:
             reading = point.of_residuals(bool(absolute_sigma), counted, abs(sizes))

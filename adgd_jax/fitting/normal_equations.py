@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from adgd_jax._arrays import namespace
 from adgd_jax.fitting.sparsity import Pattern
-from adgd_jax.fitting.trust_region import Box
+from adgd_jax.fitting.trust_region import ROUNDINGS, Box
 
 # Without a pattern, this many random products give each column's norm to about a fifth.
 _PROBES = 16
@@ -16,6 +16,9 @@ _PROBES = 16
 _PROBE_SQUARE = 7 / 12
 # A step is solved to this relative residual.
 _FORCING = 0.01
+# If a product for each parameter has not reached that, as many again give the matrix, which is
+# then factorised. Up to this many parameters it takes at most 128 MB.
+_MOST_FACTORISED = 2**12
 
 Function = Callable[[jax.Array], jax.Array]
 
@@ -108,8 +111,18 @@ def step(
         def goes_on(now: _Iterate) -> jax.Array:
             return (xp.dot(free * now.slope, now.slope) > _FORCING**2) & (now.done < len(grad))
 
+        def factorise(now: _Iterate) -> _Iterate:
+            eye = jnp.eye(len(grad), dtype=grad.dtype)
+            matrix = jnp.where(free[:, None] * free[None], jax.lax.map(times, eye), eye)
+            factor = jax.scipy.linalg.cho_factor(matrix + ROUNDINGS * xp.epsilon(grad) * eye)
+            change = _finite(jax.scipy.linalg.cho_solve(factor, -(free * now.slope)))
+            return now._replace(step=now.step + change, slope=now.slope + times(change))
+
         start = _Iterate(scaled, slope, -(free * slope), jnp.int32(0))
-        return jax.lax.while_loop(goes_on, iterate, start)[:2]
+        end = jax.lax.while_loop(goes_on, iterate, start)
+        if len(grad) <= _MOST_FACTORISED:
+            end = xp.branch(end.done == len(grad), factorise, end)
+        return end[:2]
 
     zeros = jnp.zeros_like(grad)
     if box is None:

@@ -10,7 +10,8 @@ import numpy as np
 from chex import ArrayTree
 
 from adgd_jax._arrays import Scalar, Vec, flat, namespace
-from adgd_jax.fitting import covariance, jacobian, robust
+from adgd_jax.fitting import compression, covariance, jacobian, robust
+from adgd_jax.fitting.compression import Linear
 from adgd_jax.fitting.covariance import ROUNDINGS, Face, Spread
 from adgd_jax.fitting.factorisations import column_norms
 from adgd_jax.fitting.problem import Problem
@@ -90,25 +91,40 @@ class Point:
         values, columns = jacobian.evaluate(linearise, self._packed, self._terms)
         return values, columns[self._order]
 
+    def of_first_order(self) -> Linear:
+        """The residuals and their Jacobian, which a plain call does not form if it is large."""
+        xp, function, jac = self.xp, self.problem.function, self.problem.jac
+        is_large = compression.is_too_large(function.shapes.size, len(self.x))
+        if is_large and self.space.on_host and not callable(jac):
+            free = xp.where(self.held, 0, self.x)
+            if found := compression.linearise(function, self.params, free, self._slopes):
+                return found
+        values, columns = self.linearised(function, jac)
+        sizes = xp.times(abs(xp.where(self.held[:, None], 0, columns)).T, abs(self.x))
+        return Linear(values, columns, xp.times(columns, self._slopes(values)), sizes)
+
+    def _slopes(self, values: Vec) -> Vec:
+        """The derivative of the cost in each residual."""
+        scale = self.xp.asarray(self.problem.scale, values.dtype)
+        return robust.weights(self.problem.loss or "linear", scale, values)[0] * values
+
     def of_residuals(self, is_absolute: bool, counted: Vec = True, data: Vec = 0) -> Reading:
         """s²(JᵀJ)⁺, for the residuals that are ``counted``, from ``data`` of these sizes.
 
         s² is 1 if their unit ``is_absolute``. But it is never less than their rounding explains.
         """
         xp, problem = self.xp, self.problem
-        values, columns = self.linearised(problem.function, problem.jac)
+        values, columns, grad, sizes = self.of_first_order()
         counted = xp.dense.broadcast_to(counted, values.shape)
         loss, scale = problem.loss or "linear", xp.asarray(problem.scale, values.dtype)
-        slopes = robust.weights(loss, scale, values)[0] * values
-        free = xp.where(self.held[:, None], 0, columns)
-        typical = xp.norm(slopes) / len(values) ** 0.5
-        face = self._face(typical * xp.divide(1, column_norms(free.T)))
+        typical = xp.norm(self._slopes(values)) / len(values) ** 0.5
+        face = self._face(typical * xp.divide(1, column_norms(columns.T)))
         spread = covariance.of_jacobian(columns, face)
         variance = robust.variance(loss, scale, values, counted, spread.rank)
         freedom = xp.total(counted) - spread.rank
         if is_absolute and loss == "linear":
             variance, freedom = xp.asarray(1, values.dtype), freedom + math.inf
-        sizes = xp.maximum(xp.times(abs(free).T, abs(self.x)), xp.asarray(data, values.dtype))
+        sizes = xp.maximum(sizes, xp.asarray(data, values.dtype))
         rounding = xp.epsilon(self.x) * xp.maximum(sizes, self._effect_of_data(values))
         rounding = rounding if self.space.on_host else jax.lax.stop_gradient(rounding)
         variance = xp.maximum(
@@ -117,7 +133,7 @@ class Point:
         spread = spread._replace(
             variance=xp.where(xp.all_finite(values), spread.variance * variance, math.nan)
         )
-        distance = self._distance(spread, face, xp.times(columns, slopes), spread.variance)
+        distance = self._distance(spread, face, grad, spread.variance)
         return Reading(spread, values, distance, rounding, counted, freedom)
 
     def of_likelihood(self, is_sandwich: bool = False) -> Reading:

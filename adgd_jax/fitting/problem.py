@@ -10,7 +10,7 @@ from adgd_jax._arrays import flat
 from adgd_jax.fitting import jacobian, robust
 from adgd_jax.prox._operator import Operator
 from adgd_jax.solver.constraints import given as constraints
-from adgd_jax.solver.inputs import call, gradients, tracing
+from adgd_jax.solver.inputs import call, gradients, mistakes, tracing
 from adgd_jax.solver.inputs.programs import Staged
 from adgd_jax.solver.loop.objective import Objective
 
@@ -71,4 +71,4 @@ class Problem(NamedTuple):
 
 
 def _pulled_back(function: Staged, params: ArrayTree) -> ArrayTree:
-    return jax.grad(lambda params: function.inline(params).sum())(params)
+    return mistakes.derivative(function.inline, params, reverse=True)

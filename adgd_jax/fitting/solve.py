@@ -6,7 +6,7 @@ import jax
 from chex import ArrayTree
 
 from adgd_jax._arrays import Vec, flat, namespace
-from adgd_jax.fitting import inexact, jacobian, oracle, sparsity
+from adgd_jax.fitting import compression, inexact, jacobian, oracle, sparsity
 from adgd_jax.fitting.levenberg_marquardt import LevenbergMarquardt
 from adgd_jax.fitting.problem import Problem
 from adgd_jax.solver.constraints import solve as constrained
@@ -19,11 +19,9 @@ from adgd_jax.solver.loop.objective import stage_curvature
 from adgd_jax.solver.loop.state import Oracle, Outcome
 from adgd_jax.solver.result import Result, Status
 
-# A Jacobian is formed up to this many entries (128 MB in float64) and this many parameters, for
-# which a step takes about a second.
-_MOST_ENTRIES, _MOST_PARAMS = 2**24, 1000
-# With this few parameters it is formed at any size, since it is a small multiple of the data.
-_FEW_PARAMS = 32
+# A Jacobian is formed up to this many parameters, for which a step takes about a second. Unlike
+# conjugate gradients, it solves a badly conditioned fit as fast as any other.
+_MOST_PARAMS = 1000
 # Noise may leave this much of χ² to be gained, which is a fifth of an error bar. Fewer points than
 # this do not make the verdict any laxer.
 _NEGLIGIBLE_CHI2, _FEW_POINTS = 0.05, 50
@@ -39,7 +37,7 @@ def fit(problem: Problem, start: ArrayTree, options: call.Options) -> Result:
         return solve.solve(problem.objective(), start, None, None, False, options)
     count, size, pattern = problem.function.shapes.size, flat.size(start), problem.sparsity
     flags = None if pattern is None else sparsity.read(pattern, (count, size))
-    is_large = size > _MOST_PARAMS or (size > _FEW_PARAMS and count * size > _MOST_ENTRIES)
+    is_large = size > _MOST_PARAMS or compression.is_too_large(count, size)
     if is_large and not callable(problem.jac):
         method: Any = inexact.make(problem, flags)
         return solve.solve(problem.objective(), start, method, None, False, options)

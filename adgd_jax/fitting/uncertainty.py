@@ -67,7 +67,7 @@ def uncertainty(
     point, reading = read(fun, params, args, bounds, constraints, kind, absolute_sigma, _KINDS)
     with np.errstate(all="ignore"):
         found = errors.from_spread(point.problem.given.params, reading.spread, point.held)
-    return jax.device_put(found) if point.space.on_host else found
+    return precision.from_host(found) if point.space.on_host else found
 
 
 def read(

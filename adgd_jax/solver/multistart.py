@@ -20,7 +20,7 @@ _MOST_ROWS, _MOST_PARAMS = 20, 6
 _APART = 0.01
 # Compiling the whole solver takes as long as hundreds of small plain solves, so up to this many
 # starts are solved in turn.
-_MOST_IN_TURN = 100
+_MOST_IN_TURN = 800
 
 
 class MultistartResult(NamedTuple):
@@ -119,7 +119,7 @@ def multistart(
 ) -> MultistartResult:
     """Runs ``solver(fun, start, **options)`` from each of ``starts``.
 
-    Up to 100 starts are solved in turn, which compiles least. More are solved as one vmapped
+    Up to 800 starts are solved in turn, which compiles least. More are solved as one vmapped
     program, and so are any under ``jit``, or with a ``batch_size`` or ``devices``.
 
     Args:

@@ -7,8 +7,8 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 
-from adgd_jax import curve_fit, least_squares
-from adgd_jax.fitting import normal_equations, sparsity
+from adgd_jax import curve_fit, least_squares, uncertainty
+from adgd_jax.fitting import compression, jacobian, normal_equations, solve, sparsity
 from adgd_jax.fitting.trust_region import Box
 from experiments.benchmarks.calls import sparse_fits
 
@@ -150,6 +150,39 @@ def test_a_wrong_pattern_does_not_change_the_answer(x64):
     result = least_squares(smoothing, np.zeros(SIZE), args=(SIGNAL,), jac_sparsity=wrong)
     assert result.success
     np.testing.assert_allclose(result.params, SMOOTHED, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_fit_that_is_too_ill_conditioned_for_conjugate_gradients_is_solved(x64, monkeypatch):
+    monkeypatch.setattr(solve, "_MOST_PARAMS", 10)
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        left, _, right = np.linalg.svd(rng.normal(size=(150, 80)), full_matrices=False)
+        matrix, truth = left * np.geomspace(1, 1e-6, 80) @ right, rng.normal(size=80)
+        result = least_squares(lambda x, a, b: a @ x - b, 0 * truth, args=(matrix, matrix @ truth))
+        assert result.success
+        assert result.steps < 30
+        np.testing.assert_allclose(result.params, truth, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "decades", "copies"),
+    [("float32", 3.5, 1), ("float32", 1.5, 2), ("float64", 11, 1), ("float64", 6, 2)],
+)
+def test_errors_without_the_jacobian_have_its_digits(dtype, decades, copies, monkeypatch):
+    """Two parameters with one column are not determined."""
+    monkeypatch.setattr(compression, "_MOST_ENTRIES", 0)
+    monkeypatch.setattr(jacobian, "stage", None)
+    for seed in range(30):
+        rng, sizes = np.random.default_rng(seed), np.geomspace(1, 10.0**-decades, 39)
+        left, _, right = np.linalg.svd(rng.normal(size=(90, 40)), full_matrices=False)
+        turn, units = np.linalg.qr(right[:39, :39])[0], 10 ** rng.uniform(-6, 6, 39 + copies)
+        matrix = np.c_[left[:, :39] * sizes @ turn, left[:, [39] * copies]] * units
+        options = {"args": (matrix.astype(dtype),), "kind": "residuals", "absolute_sigma": True}
+        with jax.enable_x64(dtype == "float64"):
+            found = uncertainty(lambda x, a: a @ x, 0 * units.astype(dtype), **options)
+        expected = np.r_[np.linalg.norm(turn.T / sizes, axis=1), [np.inf] * 2 if copies > 1 else 1]
+        np.testing.assert_allclose(np.asarray(found.standard_errors) * units, expected, 1e-3)
 
 
 def test_a_pattern_of_another_shape_or_kind_is_refused():

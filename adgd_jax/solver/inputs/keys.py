@@ -26,7 +26,11 @@ def key(jaxpr: Jaxpr, with_rules: bool) -> Hashable:
     places = {var: place for place, var in enumerate(inputs)}
 
     def of_atom(atom: Any) -> Hashable:
-        return (atom.aval, _of(atom.val, with_rules)) if isinstance(atom, Literal) else places[atom]
+        return (
+            (atom.aval, of_value(atom.val, with_rules))
+            if isinstance(atom, Literal)
+            else places[atom]
+        )
 
     parts: list[Hashable] = [len(jaxpr.constvars), *(var.aval for var in inputs)]
     for equation in jaxpr.eqns:
@@ -36,7 +40,7 @@ def key(jaxpr: Jaxpr, with_rules: bool) -> Hashable:
         elif "flatten" in params or name == "vprim":
             params = {"jaxpr": _implementation(equation)}
         parts += [equation.primitive, *map(of_atom, equation.invars)]
-        parts += [_of(value, with_rules) for value in params.values()]
+        parts += [of_value(value, with_rules) for value in params.values()]
         for var in equation.outvars:
             places[var] = len(places)
     return (*parts, *map(of_atom, jaxpr.outvars))
@@ -51,16 +55,16 @@ def _implementation(equation: Any) -> Any:
     return jax.make_jaxpr(lambda *args: equation.primitive.impl(*args, **equation.params))(*avals)
 
 
-def _of(value: Any, with_rules: bool) -> Hashable:
-    """The key of a parameter of an equation."""
+def of_value(value: Any, with_rules: bool) -> Hashable:
+    """The key of a parameter of an equation, such as a jaxpr with its constants."""
     if value is None or isinstance(value, int | str):
         return value
     if isinstance(value, tuple | list):
-        return tuple([_of(x, with_rules) for x in value])
+        return tuple([of_value(x, with_rules) for x in value])
     if is_jaxpr(value):
         keys = _inner_keys.setdefault(value, {})
         if with_rules not in keys:
-            constants = _of(getattr(value, "consts", ()), with_rules)
+            constants = of_value(getattr(value, "consts", ()), with_rules)
             body: Any = getattr(value, "jaxpr", value)
             keys[with_rules] = _Hashed((key(body, with_rules), constants))
         return keys[with_rules]

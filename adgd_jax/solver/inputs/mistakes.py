@@ -66,18 +66,19 @@ def is_differentiable(
     function: Callable[[ArrayTree], Any], inputs: ArrayTree, *, reverse: bool
 ) -> bool:
     """Whether JAX can differentiate ``function`` in the given mode."""
-
-    def derivative(inputs: ArrayTree) -> Any:
-        if not reverse:
-            return jax.jvp(function, (inputs,), (inputs,))
-        outputs, pullback = jax.vjp(lambda x: floating(function(x)), inputs)
-        return pullback(outputs)
-
     try:
-        jax.eval_shape(derivative, inputs)
+        jax.eval_shape(lambda x: derivative(function, x, reverse), inputs)
     except NO_RULE:
         return False
     return True
+
+
+def derivative(function: Callable[[ArrayTree], Any], inputs: ArrayTree, reverse: bool) -> Any:
+    """A product with the Jacobian of ``function``, in the given mode. It is only to be traced."""
+    if not reverse:
+        return jax.jvp(function, (inputs,), (inputs,))
+    outputs, pullback = jax.vjp(lambda x: floating(function(x)), inputs)
+    return pullback(outputs)
 
 
 def floating(tree: ArrayTree) -> list[Any]:

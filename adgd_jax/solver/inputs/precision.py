@@ -116,10 +116,20 @@ def returned(tree: _T) -> _T:
 
     if not (_is_widened.get() and any(map(is_numbers, jax.tree.leaves(tree)))):
         return tree
-    # A single float is a number, as in SciPy. Orbax takes no other scalar of NumPy's.
-    return jax.tree.map(
-        lambda x: np.array(x)[() if x.dtype == float else ...] if is_numbers(x) else x, tree
-    )
+    return jax.tree.map(lambda x: _in_numpy(x) if is_numbers(x) else x, tree)
+
+
+def from_host(tree: _T) -> _T:
+    """`returned`, for what was computed in NumPy."""
+    if not _is_widened.get():
+        return jax.device_put(tree)
+    return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else _in_numpy(x), tree)
+
+
+def _in_numpy(x: Any) -> Any:
+    """A copy. A single float is a number, as in SciPy. Orbax takes no other scalar of NumPy's."""
+    array = np.array(x)
+    return array[() if array.dtype == float else ...]
 
 
 def _is_float64(start: Any, data: dict[str, Any]) -> bool:

@@ -26,7 +26,7 @@ T = TypeVar("T")
 CACHE_SIZE = 128
 
 _cache: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
-_lock = threading.Lock()
+_lock = threading.RLock()
 
 
 def cached(key: Hashable, make: Callable[[], T]) -> T:
@@ -48,7 +48,7 @@ class Program:
         impossible: The names of what could not be.
     """
 
-    def __init__(self, jaxpr: jaxprs.Jaxpr, groups: list[int]) -> None:
+    def __init__(self, jaxpr: jaxprs.Jaxpr, groups: tuple[int, ...]) -> None:
         def inline(data: list[Any], *inputs: Any) -> list[Any]:
             split = len(data) - len(groups)
             numbers = [x for vector in data[split:] for x in jnp.unstack(vector)]
@@ -140,27 +140,54 @@ class Staged:
 def stage(function: Callable[..., Any], *args: ArrayTree, differentiable: bool = False) -> Staged:
     """``function`` at arguments like ``args``. Unless ``differentiable``, it loses custom rules."""
     closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
-    return _staged(
-        jaxprs.without_data(closed), list(closed.consts), [], shapes, with_rules=differentiable
-    )
+    jaxpr = jaxprs.without_data(closed)
+    return _staged(jaxpr, closed.consts, shapes, differentiable, lambda: Program(jaxpr, ()))
 
 
 def stage_loss(closed: Any, shapes: ArrayTree) -> Staged:
     """What ``make_jaxpr`` gave, for a function that will be differentiated."""
     jaxpr, vectors = jaxprs.without_numbers(closed)
-    return _staged(
-        jaxpr, [*closed.consts, *vectors], list(map(len, vectors)), shapes, with_rules=True
-    )
+    data = [*closed.consts, *vectors]
+
+    groups = tuple(map(len, vectors))
+
+    def make() -> Program:
+        program, plain = Program(jaxpr, groups), keys.key(jaxpr, False)
+        has_rules = hash(plain) != hash(keys.key(jaxpr, True))
+        if not has_rules or _checks.is_traced(data):
+            return program
+        # A custom rule is often a new function at each trace. Its derivative shows what it does.
+        derivative = _first_derivative(program, data, list(map(_shape, closed.in_avals)))
+        return program if derivative is None else cached((plain, derivative), lambda: program)
+
+    return _staged(jaxpr, data, shapes, True, make, groups)
+
+
+def _first_derivative(program: Program, data: list[Any], inputs: list[Any]) -> Hashable:
+    """Its key, in the first mode that JAX allows."""
+
+    def derivative(reverse: bool, data: list[Any], inputs: list[Any]) -> Any:
+        return mistakes.derivative(lambda x: program.inline(data, *x), inputs, reverse)
+
+    for reverse in True, False:
+        with contextlib.suppress(*mistakes.NO_RULE):
+            return keys.of_value(
+                jax.make_jaxpr(derivative, static_argnums=0)(reverse, data, inputs), False
+            )
+    return None
 
 
 def _staged(
-    jaxpr: jaxprs.Jaxpr, data: list[Any], groups: list[int], shapes: ArrayTree, with_rules: bool
+    jaxpr: jaxprs.Jaxpr,
+    data: list[Any],
+    shapes: ArrayTree,
+    with_rules: bool,
+    make: Callable[[], Program],
+    groups: tuple[int, ...] = (),
 ) -> Staged:
     # A rule may hold the tracers of the caller's jit or vmap, which must not outlive it.
-    if with_rules and _checks.is_traced(data):
-        program = Program(jaxpr, groups)
-    else:
-        program = cached((keys.key(jaxpr, with_rules), *groups), lambda: Program(jaxpr, groups))
+    is_private = with_rules and _checks.is_traced(data)
+    program = make() if is_private else cached((keys.key(jaxpr, with_rules), groups), make)
     # A program may be lowered after the user has written to these arrays.
     data = [np.array(x) if isinstance(x, np.ndarray) else x for x in data]
     return Staged(data, program, jax.tree.structure(shapes))

@@ -14,8 +14,9 @@ from adgd_jax.prox import _separable
 from adgd_jax.prox._operator import Operator
 from adgd_jax.prox._separable import Terms
 
-# Up to this many unknowns, a step in NumPy costs less than its share of compiling one.
-LARGEST_ON_HOST = 2**15
+# Up to this many unknowns, a solve in NumPy ends before one that must be compiled. An accelerator's
+# arrays would be copied at every step, so there the limit is lower.
+LARGEST_ON_HOST, _LARGEST_TO_COPY = 2**20, 2**15
 
 
 class Space:
@@ -30,14 +31,17 @@ class Space:
     """
 
     def __init__(self, params: ArrayTree, may_use_host: bool) -> None:
-        leaves = jax.tree.leaves(params)
-        self.params, self.packing = params, Packing(params)
+        leaves, size = jax.tree.leaves(params), flat.size(params)
+        most = LARGEST_ON_HOST if jax.default_backend() == "cpu" else _LARGEST_TO_COPY
+        is_small = not jax.export.is_symbolic_dim(size) and 0 < size <= most
+        self.params = params
+        self.packing = Packing(params, size + 1) if is_small else Packing(params)
         self._is_plain = self.packing.parts == 1 and leaves[0].dtype.kind != "c"
         self.on_host = (
             may_use_host
+            and is_small
             and self._is_plain
             and leaves[0].dtype in (np.float32, np.float64)
-            and 0 < sum(leaf.size for leaf in leaves) <= LARGEST_ON_HOST
             and not _sharding.is_distributed(params)
         )
 

@@ -44,8 +44,11 @@ def _trace_afresh(function: Callable[[ArrayTree], Any], params: ArrayTree) -> _T
     if not (is_stale := _may_be_stale(closed.jaxpr)):
         found, copies = _staged(closed, shapes), list(map(weakref.ref, jaxprs.arrays(closed)))
         del closed
-        # A copy of NumPy's data that outlives this trace is that of an earlier one.
-        if not (older := [array for copy in copies if (array := copy()) is not None]):
+        # A copy of NumPy's data that outlives this trace may be that of an earlier one. One in 64
+        # bits is a view, and so is up to date, but it must not reach code that runs in 32.
+        older = [array for copy in copies if (array := copy()) is not None]
+        if all(ranges.has_x64() and array.real.itemsize == 8 for array in older):
+            jaxprs.forget(older)
             return found
     jaxprs.forget(jaxprs.arrays(closed) if is_stale else older)
     closed, shapes = _make_jaxpr(function, params, is_stale)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree
 
-from adgd_jax.solver.inputs import programs
+from adgd_jax.solver.inputs import precision, programs
 from adgd_jax.solver.result import Result
 
 
@@ -21,7 +21,7 @@ def solve_in_turn(solve: Callable[[Any], Result], rows: ArrayTree) -> Result:
     results = [solve(jax.tree.map(operator.itemgetter((i, ...)), rows)) for i in range(count)]
     if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(results[0])):
         return jax.tree.map(lambda *runs: jnp.stack(runs), *results)
-    return jax.device_put(jax.tree.map(lambda *runs: np.stack(runs), *results))
+    return precision.from_host(jax.tree.map(lambda *runs: np.stack(runs), *results))
 
 
 def solve_each(

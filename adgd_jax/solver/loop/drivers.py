@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from adgd_jax._arrays import Scalar, Vec, jit_without_copies, namespace
-from adgd_jax.solver.inputs import programs
+from adgd_jax.solver.inputs import jaxprs, programs
 from adgd_jax.solver.loop import groups, rounds
 from adgd_jax.solver.loop.state import Oracle, Outcome, Problem, Run
 from adgd_jax.solver.loop.surface import Surface
@@ -98,7 +98,8 @@ class Compiled(Direct):
 def is_tracing(*trees: Any) -> bool:
     """Whether a solve with these inputs is part of a ``jit``, ``vmap`` or ``grad``."""
     # Under jit, any operation gives a tracer, even on a constant.
-    leaves = *jax.tree.leaves(trees), jax.device_put(np.False_)
+    probe = jax.device_put(np.False_) if jaxprs.is_within_transform() else None
+    leaves = *jax.tree.leaves(trees), probe
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
@@ -127,8 +128,8 @@ def traced(
     if observe is not None:
         return _traced(*inputs, observe)
     solve = programs.cached(jax.tree.structure(oracle), lambda: jax.jit(functools.partial(_traced)))
-    jaxprs = [staged.program.jaxpr for staged in oracle if staged is not None]
-    return groups.when_vmapped(solve, inputs, jaxprs)
+    code = [staged.program.jaxpr for staged in oracle if staged is not None]
+    return groups.when_vmapped(solve, inputs, code)
 
 
 def _traced(problem: Problem, oracle: Oracle, start: Start, observe: Any = None) -> Outcome:

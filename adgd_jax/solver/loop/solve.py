@@ -14,7 +14,7 @@ from adgd_jax._migrations.states import as_array, is_of_the_other_default
 from adgd_jax.methods.adproxgd import adproxgd_accel
 from adgd_jax.methods.osgm_lbfgs import OSGMLBFGSState, default_for
 from adgd_jax.solver.derivatives import implicit
-from adgd_jax.solver.inputs import programs
+from adgd_jax.solver.inputs import precision, programs
 from adgd_jax.solver.inputs.call import Options
 from adgd_jax.solver.inputs.space import Space
 from adgd_jax.solver.loop import causes, drivers, introspect, observers, stepper, surface
@@ -159,7 +159,7 @@ def make_result(outcome: Outcome, space: Space, opt_state: optax.OptState) -> Re
         history=outcome.history,
         tol=outcome.tol,
     )
-    return jax.device_put(result) if space.on_host else result
+    return precision.from_host(result) if space.on_host else result
 
 
 def resume_point(space: Space, x0: Vec, state: Any) -> Vec | None:

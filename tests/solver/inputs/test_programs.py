@@ -13,7 +13,7 @@ import pytest
 
 import adgd_jax
 from adgd_jax import minimize
-from adgd_jax.solver.inputs import programs
+from adgd_jax.solver.inputs import programs, tracing
 from tests.registry import each
 
 
@@ -136,6 +136,18 @@ def test_a_loss_with_jaxs_own_custom_derivatives_compiles_once(function, compila
         compilations.clear()
         minimize(lambda x, y: bowl(function(x), y), 0.5, args=(target,), max_steps=1)
     assert not compilations
+
+
+def test_a_rule_that_is_new_at_each_trace_is_differentiated_once_if_it_does_the_same():
+    def staged(slope):
+        fun = jax.custom_jvp(lambda x: x)
+        fun.defjvp(lambda primals, tangents: (primals[0], (slope * tangents[0]).sum()))
+        return tracing.trace(fun, np.float32(1), "fun")
+
+    for kind in float, np.atleast_1d:
+        first, same, other = (staged(kind(slope)) for slope in (2.0, 2.0, 3.0))
+        assert same.program is first.program
+        assert [jax.grad(f.inline)(1.0) for f in (same, other)] == [2, 3]
 
 
 def test_a_jitted_helper_is_traced_once(compilations):
