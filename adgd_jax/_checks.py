@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import sys
 from collections.abc import Callable, Collection
 from typing import Any, ParamSpec, TypeVar
 
@@ -56,6 +57,11 @@ def without_jit(function: Any) -> Any:
 def is_traced(value: Any) -> bool:
     """Whether any leaf of ``value`` is a tracer, and so cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def is_a(value: Any, module: str, *names: str) -> bool:
+    """Whether ``value`` is of a class of another library, which is not imported to find out."""
+    return any(isinstance(value, getattr(sys.modules.get(module), name, ())) for name in names)
 
 
 def in_range(

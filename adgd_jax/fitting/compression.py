@@ -1,17 +1,21 @@
 """A square matrix that stands for a Jacobian too large to form, from products with JᵀJ."""
 
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from chex import ArrayTree, Numeric
 
 from adgd_jax._arrays import Vec, flat, namespace
+from adgd_jax.fitting.problem import Problem
 from adgd_jax.solver.inputs.programs import Staged
 
 # A Jacobian is formed up to this many entries, which take 128 MB in float64. With this few
 # parameters it is formed at any size, since it is a small multiple of the data.
 _MOST_ENTRIES, _FEW_PARAMS = 2**24, 32
+# The second measurement has the Jacobian's digits, and the third tells its zeros from its rounding.
+_MOST_REPEATS = 2
 
 
 class Linear(NamedTuple):
@@ -35,36 +39,38 @@ def is_too_large(count: int, size: int) -> bool:
     return size > _FEW_PARAMS and count * size > _MOST_ENTRIES
 
 
-def linearise(
-    function: Staged, params: Vec, free: np.ndarray, slopes: Callable[[Vec], Vec]
-) -> Linear | None:
+def linearise(problem: Problem, params: ArrayTree, free: np.ndarray) -> Linear | None:
     """In NumPy; or ``None`` if JAX has no finite products. ``free`` is the params, or 0 if held.
 
-    JᵀJ squares the condition number. So it is measured again, along the basis that whitens it.
+    JᵀJ squares the condition number. So where that is large, it is measured again along the basis
+    that whitens it.
     """
-    x, zeros = flat.ravel(params, np), np.zeros(function.shapes.size, function.shapes.dtype)
-    moves, eye = free * namespace(x).random_like(x, 0), np.eye(len(x), dtype=x.dtype)
-    if (products := function.attempt("gram", _products, params, eye, zeros, moves)) is None:
+    eps, basis = np.finfo(free.dtype).eps, np.eye(len(free), dtype=free.dtype)
+    inputs = params, problem.scale, free * namespace(free).random_like(free, 0)
+    rule = functools.partial(_products, problem)
+    if (products := problem.function.attempt(("gram", problem.loss), rule, *inputs, basis)) is None:
         return None
-    values, gram, _, changes = map(np.asarray, products(params, eye, zeros, moves))
+    values, gram, grad, changes = map(np.asarray, products(*inputs, basis))
     if not np.isfinite(gram).all():
         return None
     norms = np.sqrt(gram.diagonal())
     units = 1 / np.where(norms > 0, norms, 1)
-    sizes, vectors = np.linalg.eigh(units[:, None] * gram * units)
-    roots = np.sqrt(np.maximum(sizes, np.finfo(x.dtype).eps * max(sizes[-1], 1)))
-    basis = units * (vectors / roots).T
-    _, again, grad, _ = map(np.asarray, products(params, basis, slopes(values), moves))
-    sizes, turn = np.linalg.eigh(again @ basis.T)
-    columns = norms[:, None] * (vectors * roots) @ (turn * np.sqrt(np.maximum(sizes, 0)))
-    return Linear(values, columns, grad, abs(changes))
+    basis, columns = basis * units, basis * norms
+    sizes, turn = np.linalg.eigh(units[:, None] * gram * units)
+    for _ in range(_MOST_REPEATS):
+        if sizes[0] >= eps**0.5 * sizes[-1]:
+            break
+        roots = np.sqrt(np.maximum(sizes, eps * sizes[-1]))
+        basis, columns = (turn / roots).T @ basis, columns @ (turn * roots)
+        # Of two mirrored entries, that from the weaker direction's product has the smaller error.
+        sizes, turn = np.linalg.eigh(np.asarray(products(*inputs, basis)[1]) @ basis.T, "U")
+    return Linear(values, columns @ (turn * np.sqrt(np.maximum(sizes, 0))), grad, abs(changes))
 
 
 def _products(
-    function: Staged, params: Vec, basis: Vec, slopes: Vec, moves: Vec
+    problem: Problem, function: Staged, params: ArrayTree, scale: Numeric, moves: Vec, basis: Vec
 ) -> tuple[Vec, ...]:
-    x = flat.ravel(params)
-    values, pull = jax.vjp(lambda x: function.inline(flat.unravel(x, params)), x)
-    push = jax.vjp(pull, values)[1]
+    values, pull = jax.vjp(lambda x: function.inline(flat.unravel(x, params)), flat.ravel(params))
+    push, slopes = jax.vjp(pull, values)[1], problem._replace(scale=scale).slopes(values)
     rows = jax.lax.map(lambda row: pull(push((row,))[0])[0], basis)
     return values, rows, pull(slopes)[0], push((moves,))[0]

@@ -6,8 +6,7 @@ Nielsen's rule (1999), in Moré's scale: the largest norm that each column of th
 
 import dataclasses
 import functools
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +16,7 @@ import scipy  # Which loads scipy.sparse at its first use.
 from adgd_jax import _tree
 from adgd_jax._arrays import Scalar, Vec, flat, namespace
 from adgd_jax.fitting import jacobian, normal_equations, robust, sparsity, trust_region
+from adgd_jax.fitting.levenberg_marquardt import GaussNewton
 from adgd_jax.fitting.problem import Problem
 from adgd_jax.fitting.sparsity import Pattern
 from adgd_jax.fitting.trust_region import Box
@@ -47,7 +47,7 @@ class State(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class InexactLevenbergMarquardt:
+class InexactLevenbergMarquardt(GaussNewton):
     """The method. ``plan(x, grad, state, box)`` gives the new state and the step."""
 
     plan: Staged
@@ -69,13 +69,10 @@ class InexactLevenbergMarquardt:
         self, state: State, here: Iterate, there: Iterate, terms: Terms | None
     ) -> tuple[State, Scalar]:
         xp, x = namespace(state.scale), flat.ravel(here.params)
-        rise = xp.asarray(there.value - here.value, x.dtype)
         # Rounding x moves the residuals by about ε‖scale · x‖, and the cost by ‖r‖ times that.
         moves = xp.sqrt(here.value / len(x)) * xp.norm(state.scale * x)
         noise = _tree.rounding(here.value_eps) * here.value + here.value_eps * moves
-        slopes = flat.ravel(here.grad) + flat.ravel(there.grad)
-        by_slopes = xp.dot(slopes, flat.ravel(there.params) - x) / 2
-        ratio = -xp.where(abs(rise) <= noise, by_slopes, rise) / state.predicted
+        ratio = -self.rise(here, there, noise) / state.predicted
         accept = there.finite & (state.predicted > 0) & (ratio > 0)
         fall = xp.maximum(1 - (2 * ratio - 1) ** 3, _FASTEST_FALL)
         factor, growth = xp.where(accept, fall, state.growth), xp.where(accept, 2, 2 * state.growth)
@@ -84,15 +81,6 @@ class InexactLevenbergMarquardt:
 
     def moved(self, state: State) -> State:
         return _first_state(state.scale)._replace(scale=state.scale)
-
-    def step_size(self, state: State) -> Scalar:
-        return state.damping * math.nan
-
-    def export(self, state: State, here: Iterate) -> None:
-        return None
-
-    def map_vectors(self, function: Callable[[Any], Any], exported: None) -> None:
-        return None
 
 
 def _first_state(x: Vec) -> State:

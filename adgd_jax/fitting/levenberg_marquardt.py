@@ -31,6 +31,26 @@ _GROWTH, _SHRINKAGE = 2, 0.25
 _LONGEST_CORRECTION = 0.5
 
 
+class GaussNewton:
+    """What the dense and the inexact method share. Neither has a step size or a state to resume."""
+
+    def rise(self, here: Iterate, there: Iterate, noise: Scalar) -> Scalar:
+        """The change of the cost; from the slopes, where the values differ only by ``noise``."""
+        x, slopes = flat.ravel(here.params), flat.ravel(here.grad) + flat.ravel(there.grad)
+        xp = namespace(x)
+        rise = xp.asarray(there.value - here.value, x.dtype)
+        return xp.where(abs(rise) <= noise, xp.dot(slopes, flat.ravel(there.params) - x) / 2, rise)
+
+    def step_size(self, state: Any) -> Scalar:
+        return state.predicted * math.nan
+
+    def export(self, state: Any, here: Iterate) -> None:
+        return None
+
+    def map_vectors(self, function: Callable[[Any], Any], exported: None) -> None:
+        return None
+
+
 class State(NamedTuple):
     """The method's state. Its vectors are flat.
 
@@ -57,7 +77,7 @@ class State(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class LevenbergMarquardt:
+class LevenbergMarquardt(GaussNewton):
     """The method, for ``count`` residuals. The ``extra`` of an evaluation is a `Linearisation`."""
 
     count: int = dataclasses.field(metadata={"static": True})
@@ -92,12 +112,8 @@ class LevenbergMarquardt:
     def tell(
         self, state: State, here: Iterate, there: Iterate, terms: Terms | None
     ) -> tuple[State, Scalar]:
-        xp, x = namespace(state.scale), flat.ravel(here.params)
-        rise = xp.asarray(there.value - here.value, x.dtype)
-        # Where the values differ by no more than their rounding, the slopes give the difference.
-        slopes = flat.ravel(here.grad) + flat.ravel(there.grad)
-        by_slopes = xp.dot(slopes, flat.ravel(there.params) - x) / 2
-        rise = xp.where(abs(rise) <= self._value_noise(here), by_slopes, rise)
+        xp = namespace(state.scale)
+        rise = self.rise(here, there, self._value_noise(here))
         ratio = -rise / state.predicted
         accept = there.finite & (state.predicted > 0) & (ratio > _POOR)
 
@@ -133,15 +149,6 @@ class LevenbergMarquardt:
         return state._replace(
             corrects=state.corrects & False, was_full=state.was_full & False, **zeros
         )
-
-    def step_size(self, state: State) -> Scalar:
-        return state.radius * math.nan
-
-    def export(self, state: State, here: Iterate) -> None:
-        return None
-
-    def map_vectors(self, function: Callable[[Any], Any], exported: None) -> None:
-        return None
 
 
 def _rescaled(state: State, x: Vec, here: Iterate) -> State:

@@ -97,16 +97,11 @@ class Point:
         is_large = compression.is_too_large(function.shapes.size, len(self.x))
         if is_large and self.space.on_host and not callable(jac):
             free = xp.where(self.held, 0, self.x)
-            if found := compression.linearise(function, self.params, free, self._slopes):
+            if found := compression.linearise(self.problem, self.params, free):
                 return found
         values, columns = self.linearised(function, jac)
         sizes = xp.times(abs(xp.where(self.held[:, None], 0, columns)).T, abs(self.x))
-        return Linear(values, columns, xp.times(columns, self._slopes(values)), sizes)
-
-    def _slopes(self, values: Vec) -> Vec:
-        """The derivative of the cost in each residual."""
-        scale = self.xp.asarray(self.problem.scale, values.dtype)
-        return robust.weights(self.problem.loss or "linear", scale, values)[0] * values
+        return Linear(values, columns, xp.times(columns, self.problem.slopes(values)), sizes)
 
     def of_residuals(self, is_absolute: bool, counted: Vec = True, data: Vec = 0) -> Reading:
         """s²(JᵀJ)⁺, for the residuals that are ``counted``, from ``data`` of these sizes.
@@ -117,7 +112,7 @@ class Point:
         values, columns, grad, sizes = self.of_first_order()
         counted = xp.dense.broadcast_to(counted, values.shape)
         loss, scale = problem.loss or "linear", xp.asarray(problem.scale, values.dtype)
-        typical = xp.norm(self._slopes(values)) / len(values) ** 0.5
+        typical = xp.norm(self.problem.slopes(values)) / len(values) ** 0.5
         face = self._face(typical * xp.divide(1, column_norms(columns.T)))
         spread = covariance.of_jacobian(columns, face)
         variance = robust.variance(loss, scale, values, counted, spread.rank)
@@ -161,11 +156,11 @@ class Point:
         return Reading(spread, values, self._distance(bread, face, grad, spread.variance))
 
     def _products(self, function: Staged, *inputs: Vec) -> list[Vec]:
-        like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self.params)
+        params = self.params
 
         def rule(function: Staged, weights: Vec, x: Vec, basis: Vec) -> tuple[Vec, Vec, Vec]:
             def total(x: Vec) -> Scalar:
-                return jnp.sum(weights * function.inline(as_params(x, like))).astype(x.dtype)
+                return jnp.sum(weights * function.inline(flat.unravel(x, params))).astype(x.dtype)
 
             has_reverse = mistakes.is_differentiable(total, x, reverse=True)
             grad = (jax.grad if has_reverse else jax.jacfwd)(total)
@@ -176,7 +171,7 @@ class Point:
             else:
                 slopes, pull = jax.vjp(grad, x)
                 (products,) = jax.vmap(pull)(basis)
-            return function.inline(as_params(x, like)), slopes, products
+            return function.inline(flat.unravel(x, params)), slopes, products
 
         on_host = self.space.on_host
         staged = function.derive("products", rule, *inputs, differentiable=not on_host)
@@ -232,11 +227,6 @@ class Point:
             return jnp.zeros_like(values)
         changes = jax.tree.map(jnp.multiply, chosen, self.xp.random_like(chosen, 0))
         return jnp.nan_to_num(abs(jax.jvp(of_data, (chosen,), (changes,))[1]), posinf=0)
-
-
-def as_params(x: Vec, like: ArrayTree) -> ArrayTree:
-    """A vector of a `Point` as a tree with the shapes and the dtypes of ``like``."""
-    return jax.tree.map(lambda part, leaf: part.astype(leaf.dtype), flat.split(x, like), like)
 
 
 def _constraints(problem: Problem) -> tuple[Staged, Any, Any]:

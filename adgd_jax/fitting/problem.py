@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from chex import ArrayTree, Numeric
 
-from adgd_jax._arrays import flat
+from adgd_jax._arrays import flat, namespace
 from adgd_jax.fitting import jacobian, robust
 from adgd_jax.prox._operator import Operator
 from adgd_jax.solver.constraints import given as constraints
@@ -46,6 +46,11 @@ class Problem(NamedTuple):
     def cost(self, values: Any) -> Any:
         """The cost, from what the function gave."""
         return values.sum() if self.loss is None else robust.cost(self.loss, self.scale, values)
+
+    def slopes(self, values: Any) -> Any:
+        """The derivative of the cost of residuals in each."""
+        scale = namespace(values).asarray(self.scale, values.dtype)
+        return robust.weights(self.loss or "linear", scale, values)[0] * values
 
     def objective(self) -> Objective:
         """The cost as a loss like any other, with its gradient in the mode that JAX allows."""

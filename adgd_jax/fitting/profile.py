@@ -18,7 +18,7 @@ from adgd_jax.fitting.curve_fit import CurveFit
 from adgd_jax.fitting.ends import End, Setting, Solution, Walk
 from adgd_jax.fitting.factorisations import column_norms
 from adgd_jax.fitting.intervals import Profile
-from adgd_jax.fitting.point import Point, Reading, as_params
+from adgd_jax.fitting.point import Point, Reading
 from adgd_jax.prox import _separable
 from adgd_jax.solver.inputs import call, precision
 from adgd_jax.solver.inputs.programs import Staged
@@ -130,7 +130,7 @@ def _profile(point: Point, reading: Reading, level: float, names: tuple[str, ...
         point.params,
         *(flat.split(vector, point.params) for vector in (lower, upper, *kinds)),
         errors.from_spread(point.params, reading.spread, point.held).standard_errors,
-        as_params(better, point.params),
+        flat.unravel(better, point.params),
         x[:, None] + xp.dense.hstack([-left[..., 0], right[..., 0]]),
         xp.dense.hstack([left[..., 1], right[..., 1]]) ** 2 / 2,
         setting.quantile**2 / 2,
@@ -176,7 +176,7 @@ def _solve(point: Point, x: Vec, chosen: Vec, _: None) -> Solution:
     xp, like = point.xp, point.params
     sides = (flat.split(xp.where(chosen, x, side), like) for side in (point.lower, point.upper))
     problem = point.problem._replace(box=_separable.with_bounds(None, *sides))
-    result = solve.fit(problem, as_params(x, like), _OPTIONS)
+    result = solve.fit(problem, flat.unravel(x, like), _OPTIONS)
     found = [xp.dense.ravel(xp.dense.asarray(leaf)) for leaf in jax.tree.leaves(result.params)]
     value, status, cause = map(xp.asarray, (result.value, result.status, result.cause))
     is_outside = (cause == Cause.INFEASIBLE.value) | ~xp.isfinite(value)
@@ -198,7 +198,7 @@ def _search_on_host(
     problem, compiled = point.problem, None
 
     def evaluate(cost: Staged, x: Vec) -> tuple[Scalar, Vec]:
-        return jax.value_and_grad(lambda x: cost.inline(as_params(x, point.params))[0])(x)
+        return jax.value_and_grad(lambda x: cost.inline(flat.unravel(x, point.params))[0])(x)
 
     def all_inside(evaluate: Staged, setting: Setting, sides: Any) -> Walk:
         with jax.default_matmul_precision("highest"):

@@ -191,25 +191,6 @@ def scale_by_adgd(
     return _transformation.make(descent.init, update)
 
 
-def averaged_params(state: optax.OptState) -> ArrayTree:
-    """The weighted average of the iterates that ``adgd(average=True)`` keeps.
-
-    For a convex f and the default rule, Theorem 1 bounds f − f* at this point by O(1/k). The
-    default first step is only a probe, so the average then starts one step later than in the
-    paper; otherwise nearly all the weight would stay on the start.
-
-    Args:
-        state: The optimiser's state, or any state that contains it.
-
-    Returns:
-        A tree like the parameters, in at least float32.
-    """
-    found = optax.tree.get_all_with_path(state, "averaged_params")
-    if not found:
-        raise ValueError("This state keeps no average: build the optimiser as adgd(average=True).")
-    return found[0][1]
-
-
 def _next_average(
     secant: _secant.Secant, state: AdGDState, step_size: jax.Array, ratio: jax.Array, probes: bool
 ) -> WeightedAverage:

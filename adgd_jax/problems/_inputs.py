@@ -6,21 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # Which loads scipy.sparse at its first use.
 from jax.typing import DTypeLike
 
 from adgd_jax._checks import is_traced
 
 
-def is_sparse(value: Any) -> bool:
-    """Whether the value is a SciPy sparse matrix or array."""
-    import scipy.sparse
-
-    return scipy.sparse.issparse(value)
-
-
 def as_array(value: Any) -> Any:
     """Leaves a JAX array on its devices, and makes a NumPy array of anything else."""
-    if is_sparse(value):
+    if scipy.sparse.issparse(value):
         return value.toarray()
     return value if isinstance(value, jax.Array) else np.asarray(value)
 

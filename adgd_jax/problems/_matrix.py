@@ -7,6 +7,7 @@ from typing import Any, Literal, get_args
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 
 from adgd_jax import _checks
 from adgd_jax.problems import _inputs, _sparse
@@ -36,9 +37,7 @@ Matrix = jax.Array | Transposed | SparseMatrix
 
 def checked(name: str, value: Any) -> Any:
     """A finite float matrix: a dense array, or a CSR array without duplicates or stored zeros."""
-    import scipy.sparse
-
-    if not _inputs.is_sparse(value):
+    if not scipy.sparse.issparse(value):
         return _inputs.real_array(name, value, (None, None))
     _inputs.check_shape(name, value.shape, (None, None))
     dtype = _inputs.float_dtype(name, value.dtype)
@@ -53,13 +52,13 @@ def checked(name: str, value: Any) -> Any:
 
 def store(matrix: Any, storage: Storage) -> Matrix:
     """Moves a checked matrix to the device, in the layout asked for or in the faster one."""
-    import scipy.sparse
-
     if storage not in get_args(Storage):
         raise ValueError(f"`storage` must be one of {get_args(Storage)}, but is {storage!r}.")
     rows, columns = matrix.shape
     if storage == "auto":
-        is_sparse_enough = _inputs.is_sparse(matrix) and matrix.nnz < _DENSE_FROM * rows * columns
+        is_sparse_enough = (
+            scipy.sparse.issparse(matrix) and matrix.nnz < _DENSE_FROM * rows * columns
+        )
         storage = "sparse" if is_sparse_enough else "dense"
     if storage == "dense":
         array = _inputs.as_array(matrix)

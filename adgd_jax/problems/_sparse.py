@@ -16,6 +16,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax.custom_derivatives import SymbolicZero
 
 from adgd_jax.problems import _inputs
@@ -65,8 +66,6 @@ def from_scipy(csr: Any) -> SparseMatrix:
 
 def to_scipy(a: SparseMatrix) -> Any:
     """The same matrix as a float64 CSR array."""
-    import scipy.sparse
-
     chunks = a.matrix
     rows = np.arange(chunks.height) if chunks.rows is None else np.asarray(chunks.rows)
     values = np.asarray(1 if chunks.values is None else chunks.values, float)

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 
 from adgd_jax import _checks
 from adgd_jax.problems import _inputs, _matrix
@@ -13,8 +14,6 @@ from adgd_jax.problems._matrix import Matrix
 
 def truncated_svd(stored: Matrix, rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """U, s and V of the best approximation U diag(s) Vᵀ, in float64, padded with zeros to rank."""
-    import scipy.sparse.linalg
-
     matrix = _matrix.to_host(stored)
     rows, columns = matrix.shape
     if abs(matrix).max() == 0:  # ARPACK fails on a zero matrix.

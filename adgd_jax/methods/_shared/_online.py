@@ -1,6 +1,5 @@
 """One step of online learning, for the methods that learn a preconditioner."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,41 +10,20 @@ from chex import ArrayTree
 from adgd_jax import _tree
 
 
-def learn(
-    surrogate: Callable[[ArrayTree], jax.Array],
-    learned: ArrayTree,
-    learner: optax.GradientTransformation,
-    learner_state: optax.OptState,
-    *,
-    informative: bool | jax.Array = True,
-) -> tuple[ArrayTree, optax.OptState]:
-    """Lets ``learner`` move ``learned`` along the surrogate's gradient, which JAX finds.
-
-    Args:
-        surrogate: This step's loss, as a function of the quantity that is learned.
-        learned: That quantity.
-        learner: Any optax transformation.
-        learner_state: Its state.
-        informative: Whether this step should be learned from.
-
-    Returns:
-        The new quantity and the learner's new state; the old ones if the step was not
-        informative, or would leave anything non-finite.
-    """
-    return descend(
-        *jax.value_and_grad(surrogate)(learned), learned, learner, learner_state, informative
-    )
-
-
 def descend(
     value: jax.Array,
     gradient: ArrayTree,
     learned: ArrayTree,
     learner: optax.GradientTransformation,
     learner_state: optax.OptState,
-    informative: bool | jax.Array = True,
+    informative: bool | jax.Array,
 ) -> tuple[ArrayTree, optax.OptState]:
-    """`learn`, from the surrogate's value and gradient."""
+    """Lets ``learner`` move ``learned`` along the ``gradient`` of a surrogate of this ``value``.
+
+    Returns:
+        The new quantity and the learner's new state; the old ones if the step was not
+        ``informative``, or would leave anything non-finite.
+    """
     updates, new_state = optax.with_extra_args_support(learner).update(
         gradient, learner_state, learned, value=value
     )

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import optax
 from chex import ArrayTree
 
-from adgd_jax import _sharding, _tree
+from adgd_jax import _tree
+from adgd_jax._arrays import flat
 
 # The most real parameters for a full preconditioner: 64 MiB a copy in float32.
 MAX_FULL_SIZE = 4096
@@ -56,7 +57,7 @@ def _init_diagonal(params: ArrayTree, start: ArrayTree) -> ArrayTree:
 
 
 def _init_full(params: ArrayTree, start: ArrayTree) -> jax.Array:
-    size = jax.eval_shape(_flatten, params).size
+    size = flat.size(params)
     dtype = _tree.scalar_dtype(params)
     if size > MAX_FULL_SIZE:
         gibibytes = 2 * size**2 * dtype.itemsize / 2**30
@@ -72,25 +73,8 @@ def _init_full(params: ArrayTree, start: ArrayTree) -> jax.Array:
     return jnp.array(start, dtype)
 
 
-def _flatten(tree: ArrayTree) -> jax.Array:
-    """The entries of ``tree`` as one real vector: a complex leaf gives two blocks."""
-    dtype = _tree.scalar_dtype(tree)
-    blocks = [jnp.zeros(0, dtype)]
-    for leaf in jax.tree.leaves(_sharding.gather(tree)):
-        parts = (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,)
-        blocks += [jnp.ravel(part).astype(dtype) for part in parts]
-    return jnp.concatenate(blocks)
-
-
 def _apply_full(matrix: jax.Array, grad: ArrayTree) -> ArrayTree:
-    rest = jnp.matmul(matrix, _flatten(grad), precision="highest")
-
-    def take(like: jax.Array) -> jax.Array:
-        nonlocal rest
-        block, rest = jnp.split(rest, [jnp.size(like)])
-        return block.reshape(jnp.shape(like))
-
-    return jax.tree.map(lambda g: take(g) + 1j * take(g) if jnp.iscomplexobj(g) else take(g), grad)
+    return flat.split(jnp.matmul(matrix, flat.ravel(grad), precision="highest"), grad)
 
 
 def _magnitude_full(matrix: jax.Array) -> jax.Array:

@@ -139,8 +139,8 @@ class Rule:
             used_grad = view.used_grad
             return loss
 
-        (p, beta), learner_states = _online.learn(
-            surrogate,
+        (p, beta), learner_states = _online.descend(
+            *jax.value_and_grad(surrogate)(learned),
             learned,
             self._learner(state.preconditioner, here, info.scale, grad_norm, prev_step),
             (state.learner_state, heavy_ball and heavy_ball.momentum_learner_state),

@@ -14,7 +14,6 @@ import optax
 
 from adgd_jax import _checks, _sharding, _tree
 from adgd_jax.methods.adgd import WeightedAverage
-from adgd_jax.methods.adgd import averaged_params as adgd_average
 from adgd_jax.methods.osgm_adam._state import AveragedOSGMAdamState, find, is_box, named_leaves
 
 # The params after step t weigh about t to this power, so a mean age is a twelfth of the run.
@@ -73,7 +72,7 @@ def averaged_params(state: optax.OptState, params: optax.Params | None = None) -
     if params is None:
         if running:
             raise ValueError("osgm_adam's average needs `params`: averaged_params(state, params).")
-        return adgd_average(state)
+        return weighted[0].averaged_params
 
     # adgd's average is complete, so it has no count.
     trees = [(one.average, *jax.tree.leaves(one.count)) for one in running]

@@ -3,7 +3,6 @@
 Flax is not imported here. Whoever passes its variables has imported it already.
 """
 
-import sys
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 import optax
 
 from adgd_jax import _tree
+from adgd_jax._checks import is_a
 
 
 class Learner(NamedTuple):
@@ -164,20 +164,16 @@ def _placeholder_class() -> type:
 _PLACEHOLDER = _placeholder_class()
 
 
-def _is_a(node: Any, module: str, name: str) -> bool:
-    return isinstance(node, getattr(sys.modules.get(module), name, ()))
-
-
 def is_box(node: Any) -> bool:
     """Whether ``node`` is one of Flax's wrappers of an array and its metadata."""
-    return _is_a(node, "flax.nnx", "Variable") or _is_a(node, "flax.core.meta", "AxisMetadata")
+    return is_a(node, "flax.nnx", "Variable") or is_a(node, "flax.core.meta", "AxisMetadata")
 
 
 def _without_axes(node: Any) -> Any:
     """``node``, with no axis named. A box stays, since it is part of a checkpoint's paths."""
-    if _is_a(node, "flax.core.meta", "Partitioned"):
+    if is_a(node, "flax.core.meta", "Partitioned"):
         return node.replace(names=())
-    if _is_a(node, "flax.nnx", "Variable"):
+    if is_a(node, "flax.nnx", "Variable"):
         keys = {"out_sharding", "optimizer_sharding", "sharding_names"} & set(node.get_metadata())
         return node.replace(**dict.fromkeys(keys, ())) if keys else node
     return node

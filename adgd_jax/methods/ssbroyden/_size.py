@@ -10,7 +10,7 @@ import jax
 from chex import ArrayTree
 
 from adgd_jax import _checks, _tree
-from adgd_jax.methods.ssbroyden import _update
+from adgd_jax._arrays import flat
 
 # Where Linux states a container's limit, in versions 2 and 1 of its control groups.
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
@@ -24,7 +24,7 @@ def check(params: ArrayTree, max_size: Any) -> None:
             "max_size is checked before anything runs, so it cannot be traced or swept. With "
             "optax.inject_hyperparams, pass static_args='max_size'."
         )
-    size = _update.real_size(params)
+    size = flat.size(params)
     column = jax.tree.leaves(jax.eval_shape(_tree.to_real, params))
     matrix = size * sum(x.size * x.dtype.itemsize for x in column)
     cost = (

@@ -21,6 +21,7 @@ import jax.numpy as jnp
 from chex import ArrayTree
 
 from adgd_jax import _rows, _sharding, _tree
+from adgd_jax._arrays import flat
 
 VARIANTS = ("ssbroyden", "ssbfgs", "bfgs")
 
@@ -53,14 +54,9 @@ class Correction(NamedTuple):
     u: jax.Array
 
 
-def real_size(params: ArrayTree) -> int:
-    """The number of real unknowns. A complex entry is two."""
-    return sum(x.size for x in jax.tree.leaves(jax.eval_shape(_tree.to_real, params)))
-
-
 def identity(like: ArrayTree) -> ArrayTree:
     """J = I, with columns like the real or complex tree ``like``, in at least float32."""
-    size, start = real_size(like), 0
+    size, start = flat.size(like), 0
 
     def of_leaf(zeros: jax.Array) -> jax.Array:
         nonlocal start

@@ -127,8 +127,7 @@ def _in_args(part: Any) -> Any:
 
 def is_pandas(value: Any) -> bool:
     """Whether ``value`` is a column, an index or a table."""
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, pandas.Series | pandas.Index | pandas.DataFrame)
+    return _checks.is_a(value, "pandas", "Series", "Index", "DataFrame")
 
 
 def is_numbers(value: Any) -> bool:

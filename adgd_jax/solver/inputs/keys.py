@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import types
 import weakref
 from collections.abc import Hashable
 from typing import Any
@@ -66,7 +67,7 @@ def of_value(value: Any, with_rules: bool) -> Hashable:
         if with_rules not in keys:
             constants = of_value(getattr(value, "consts", ()), with_rules)
             body: Any = getattr(value, "jaxpr", value)
-            keys[with_rules] = _Hashed((key(body, with_rules), constants))
+            keys[with_rules] = frozenset([(key(body, with_rules), constants)])  # It is hashed once.
         return keys[with_rules]
     if isinstance(value, np.ndarray | np.generic | float) or _is_readable(value):
         array = np.asarray(value)
@@ -78,7 +79,7 @@ def of_value(value: Any, with_rules: bool) -> Hashable:
     try:
         hash(value)
     except TypeError:
-        return _Identity(value)
+        return types.MethodType(id, value)  # A bound method compares its object by identity.
     return value
 
 
@@ -90,29 +91,3 @@ def _is_readable(value: Any) -> bool:
         and not jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended)
         and len(value.devices()) == 1
     )
-
-
-class _Hashed:
-    """A large key, which is hashed once."""
-
-    def __init__(self, parts: Hashable) -> None:
-        self._key, self._hash = parts, hash(parts)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Hashed) and self._key == other._key
-
-
-class _Identity:
-    """The key of an object that has no hash."""
-
-    def __init__(self, value: Any) -> None:
-        self._value = value
-
-    def __hash__(self) -> int:
-        return id(self._value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self._value is other._value

@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree
 
+from adgd_jax._checks import is_a
+
 
 class Frozen(NamedTuple):
     """The part of one model that is not fitted.
@@ -49,11 +51,11 @@ def split(x0: ArrayTree) -> tuple[ArrayTree, ArrayTree]:
     if isinstance(x0, jax.Array) or not any(map(_is_model, _parts(x0))):
         return x0, None
     parts, structure = jax.tree.flatten(x0, _is_model)
-    graphs = [part for part in parts if _is_a(part, "flax.nnx", "Module")]
+    graphs = [part for part in parts if is_a(part, "flax.nnx", "Module")]
     if _share_a_weight(graphs):
         nnx = sys.modules["flax.nnx"]
         graph, tied, rest = nnx.split(tuple(graphs), nnx.Param, ...)
-        places = [_is_a(part, "flax.nnx", "Module") for part in parts]
+        places = [is_a(part, "flax.nnx", "Module") for part in parts]
         others, frozen = split(
             [part for part, is_graph in zip(parts, places, strict=True) if not is_graph]
         )
@@ -89,7 +91,7 @@ def repeat(frozen: ArrayTree, times: int) -> ArrayTree:
 
 def like_params(tree: ArrayTree, params: ArrayTree) -> ArrayTree:
     """Of a tree shaped as an NNX model, the part that goes with the ``params`` from `split`."""
-    if _is_a(tree, "flax.nnx", "Module") and _is_a(params, "flax.nnx", "State"):
+    if is_a(tree, "flax.nnx", "Module") and is_a(params, "flax.nnx", "State"):
         nnx = sys.modules["flax.nnx"]
         return nnx.state(tree, nnx.Param)
     return tree
@@ -97,9 +99,9 @@ def like_params(tree: ArrayTree, params: ArrayTree) -> ArrayTree:
 
 def warn_of_statistics(x0: ArrayTree) -> None:
     """Warns if an NNX model would update running statistics, which a solve leaves as they were."""
-    for model in (part for part in _parts(x0) if _is_a(part, "flax.nnx", "Module")):
+    for model in (part for part in _parts(x0) if is_a(part, "flax.nnx", "Module")):
         for _, node in sys.modules["flax.nnx"].iter_graph(model):
-            if _is_a(node, "flax.nnx", "BatchNorm") and not node.use_running_average:
+            if is_a(node, "flax.nnx", "BatchNorm") and not node.use_running_average:
                 warnings.warn(
                     "The running statistics of BatchNorm come back as they went in, and will not "
                     "fit the new weights. Call the fitted model on your data in training mode to "
@@ -121,7 +123,7 @@ def _share_a_weight(graphs: list[Any]) -> bool:
     if len(graphs) < 2:
         return False
     nodes = (node for graph in graphs for _, node in sys.modules["flax.nnx"].iter_graph(graph))
-    weights = [id(node) for node in nodes if _is_a(node, "flax.nnx", "Param")]
+    weights = [id(node) for node in nodes if is_a(node, "flax.nnx", "Param")]
     return len(set(weights)) < len(weights)
 
 
@@ -130,12 +132,8 @@ def _parts(x0: ArrayTree) -> list[Any]:
     return jax.tree.leaves(x0, _is_model) if has_library else []
 
 
-def _is_a(value: Any, module: str, name: str) -> bool:
-    return isinstance(value, getattr(sys.modules.get(module), name, ()))
-
-
 def _is_model(value: Any) -> bool:
-    return _is_a(value, "equinox", "Module") or _is_a(value, "flax.nnx", "Module")
+    return is_a(value, "equinox", "Module") or is_a(value, "flax.nnx", "Module")
 
 
 def _is_array(leaf: Any) -> bool:
@@ -148,7 +146,7 @@ def _is_floating(leaf: Any) -> bool:
 
 def _split_one(part: Any) -> tuple[ArrayTree, Frozen | None]:
     """A model with nothing to freeze stays whole: it is a pytree of parameters like any other."""
-    if _is_a(part, "flax.nnx", "Module"):
+    if is_a(part, "flax.nnx", "Module"):
         nnx = sys.modules["flax.nnx"]
         graph, params, rest = nnx.split(part, nnx.Param, ...)
         # A weight that two layers share is one leaf of the state, but two of the model.
@@ -157,11 +155,11 @@ def _split_one(part: Any) -> tuple[ArrayTree, Frozen | None]:
         if is_whole and not jax.tree.leaves(rest):
             return part, None
         return params, Frozen(graph, rest)
-    if not _is_a(part, "equinox", "Module"):
+    if not is_a(part, "equinox", "Module"):
         return part, None
 
     def is_statistic(node: Any) -> bool:
-        return _is_a(node, "equinox.nn", "StateIndex")
+        return is_a(node, "equinox.nn", "StateIndex")
 
     if all(_is_floating(x) or isinstance(x, float) for x in jax.tree.leaves(part, is_statistic)):
         return part, None

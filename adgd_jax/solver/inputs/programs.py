@@ -127,10 +127,6 @@ class Staged:
             self.program.impossible.add(name)
         return None
 
-    def blank(self) -> Any:
-        """Zeros of the types of its outputs."""
-        return jax.tree.map(lambda x: jnp.zeros_like(x, x.dtype), self.shapes)
-
     @property
     def shapes(self) -> Any:
         """The types of its outputs."""

@@ -2,7 +2,7 @@
 
 A row is TASK/MODE/SIZE. Its mode is plain, jit, vmap or grad, the last without jit. It runs in a
 new process, where we go first. "First" includes compiling; "warm" is the least of the later calls,
-and "compiled" counts what ours still compile. "Gap" is the relative distance between the answers.
+and "compiled" counts what these still compile. "Gap" is the relative distance between the answers.
 """
 
 import argparse
@@ -29,7 +29,6 @@ CLOCKS = {"wall": time.perf_counter, "cpu": time.process_time}
 MANUAL = [
     "curve_fit/plain/50",
     "minimize/plain/4",
-    "minimize/jit/4",
     "logistic",
     "minimize/grad/4",
     "fit_with_diffrax",
@@ -37,6 +36,7 @@ MANUAL = [
     "bootstrap",
     "curve_fit/vmap/50",
     "constrained/vmap/4",
+    "bounded/vmap/4",
     "multistart/plain/90",
     "multistart/plain/130",
     "denoising/plain/30000",
@@ -51,8 +51,8 @@ MANUAL = [
     "scipy_method/plain/40",
     "adgd_update",
 ]
-# The warm calls of a row take about this many seconds, within these numbers of turns.
-_WARM_SECONDS, _TURNS = 2.0, (1, 20)
+# The warm calls of a row take about this many seconds, or this many turns.
+_WARM_SECONDS, _MOST_TURNS = 2.0, 50
 
 Row = tuple[str, str, int]
 
@@ -80,10 +80,10 @@ def measure(name: str, mode: str, size: int, clock: str) -> dict[str, Any]:
         events.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    again = _timing.timed(calls["ours"], now)[1]
-    compiled = sum(event.endswith("backend_compile_duration") for event in events)
-    turns = int(np.clip(_WARM_SECONDS / again, *_TURNS))
-    warms = np.min([[_timing.timed(c, now)[1] for c in calls.values()] for _ in range(turns)], 0)
+    turns = [[_timing.timed(call, now)[1] for call in calls.values()]]
+    while len(turns) < _MOST_TURNS and np.sum(turns) < _WARM_SECONDS:
+        turns.append([_timing.timed(call, now)[1] for call in calls.values()])
+    compiled, warms = sum(x.endswith("backend_compile_duration") for x in events), np.min(turns, 0)
 
     row: dict[str, Any] = {"row": f"{name}/{mode}/{size}", "peer": ", ".join(list(calls)[1:])}
     for kind, (ours, *peer) in ("first", firsts), ("warm", warms):
@@ -113,8 +113,7 @@ def memory_growth(count: int) -> float:
 def run(options: argparse.Namespace) -> None:
     """Prints the table, and saves it after each row."""
     if options.memory:
-        count = 20 if options.quick else 2_400
-        print(f"{in_new_process(memory_growth, count):.2f} KiB a solve, over {count:,} solves")
+        _print_memory(options.quick)
         return
     default = ["curve_fit/plain/50"] if options.quick else MANUAL if options.manual else TASKS
     chosen = list(itertools.chain(*(options.only or map(rows, default))))
@@ -126,6 +125,13 @@ def run(options: argparse.Namespace) -> None:
         found.append(in_new_process(measure, *row, options.clock))
         Report({"calls": found}).save(options.output)
     Report().table("calls", "Ours, and ours over the peer's", f"{options.clock} time", found, ".3g")
+    if options.manual:
+        _print_memory(options.quick)
+
+
+def _print_memory(is_quick: bool) -> None:
+    count = 20 if is_quick else 2_400
+    print(f"{in_new_process(memory_growth, count):.2f} KiB a solve, over {count:,} solves")
 
 
 def main(argv: Sequence[str] | None = None) -> None:

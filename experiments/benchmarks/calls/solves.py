@@ -69,7 +69,8 @@ def logistic(size: int) -> Job:
 def bounded(size: int) -> Job:
     loss, x0, data = _gamma_regression(size)
     box = scipy.optimize.Bounds(0, np.inf)
-    return Job(_ours(loss, x0, bounds=(0, None)), data, _scipy(loss, x0, bounds=box))
+    ours = _ours(loss, x0, bounds=(0, None))
+    return Job(ours, data, _scipy(loss, x0, bounds=box), batch=4000 // size)
 
 
 def constrained(size: int) -> Job:
@@ -183,9 +184,11 @@ TASKS = {
     "uncertainty": Task(uncertainty, _SIZES),
     "profile": Task(profile, (4, 40), ("plain",)),
     "scipy_method": Task(scipy_method, _SIZES, ("plain",)),
-    "multistart": Task(multistart, (9, 90, 130, 900), ("plain", "jit")),
+    "multistart": Task(multistart, (9, 90, 130, 700, 900), ("plain", "jit")),
     "sweep": Task(sweep, _SIZES, ("plain",)),
-    "denoising": Task(denoising, (3_000, 30_000, 40_000, 300_000), ("plain", "jit")),
+    "denoising": Task(
+        denoising, (3_000, 30_000, 40_000, 300_000, 1_000_000, 1_100_000), ("plain", "jit")
+    ),
     "isotonic": Task(isotonic, (30, 290, 310, 3_000), ("plain",)),
     "rosenbrock": Task(rosenbrock, (2, 20, 200), ("jit",)),
 }
