@@ -11,6 +11,7 @@ from chex import ArrayTree
 
 from adgd_jax._arrays import Vec, flat, namespace
 from adgd_jax.prox._separable import Terms
+from adgd_jax.solver.derivatives import differences
 from adgd_jax.solver.inputs import mistakes, programs, tracing
 from adgd_jax.solver.inputs.programs import Staged
 from adgd_jax.solver.inputs.space import Space
@@ -153,23 +154,8 @@ def _differences(
 ) -> Vec:
     """``columns``, with forward differences for the entries that are not finite."""
     xp, array = namespace(values), flat.ravel(x)
-
-    def broken(columns: Vec) -> Vec:
-        return ~xp.dense.isfinite(columns).all(axis=1)
-
-    def mend(carry: tuple[Vec, Vec]) -> tuple[Vec, Vec]:
-        left, columns = carry
-        chosen = xp.dense.arange(len(array)) == xp.dense.argmax(left)
-        length = xp.epsilon(x) ** 0.5 * chosen * xp.where(array == 0, 1, abs(array))
-        moved = array + length
-        if terms is not None:
-            lower, upper = flat.ravel(terms.lower), flat.ravel(terms.upper)
-            moved = xp.where(upper - array < array - lower, array - length, moved)
-            moved = xp.clip(moved, lower, upper)
-        moved = flat.unravel(moved, x)
-        slopes = xp.divide(residuals(moved) - values, xp.total(flat.ravel(moved) - array))
-        replaced = chosen[:, None] & ~xp.dense.isfinite(columns)
-        return left & ~chosen, xp.where(replaced, slopes[None].astype(columns.dtype), columns)
-
-    start = broken(columns) & xp.all_finite(values), columns
-    return xp.while_loop(lambda carry: xp.some(carry[0]), mend, start)[1]
+    is_broken = ~xp.isfinite(columns).all(axis=1) & xp.all_finite(values)
+    steps = xp.epsilon(x) ** 0.5 * xp.where(is_broken, xp.where(array == 0, 1, abs(array)), 0)
+    box = terms and [flat.ravel(side) for side in terms[:2]]
+    slopes = differences.forward(lambda z: residuals(flat.unravel(z, x)), array, values, steps, box)
+    return xp.where(xp.isfinite(columns) | ~is_broken[:, None], columns, xp.like(slopes, columns))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -81,7 +81,7 @@ class Point:
         self._limits = None
         if limits is not None:
             values, columns = self.linearised(limits[0])
-            lower, upper = (xp.dense.concatenate(side).astype(x.dtype) for side in limits[1:])
+            lower, upper = (xp.asarray(side, x.dtype) for side in limits[1:])
             size = abs(values) + xp.times(abs(columns).T, abs(x))
             self._limits = _Limits(limits[0], columns.T, values - lower, upper - values, size)
 
@@ -229,12 +229,11 @@ class Point:
         return jnp.nan_to_num(abs(jax.jvp(of_data, (chosen,), (changes,))[1]), posinf=0)
 
 
-def _constraints(problem: Problem) -> tuple[Staged, Any, Any]:
-    """The constraints as one vector, and the parts of its lower and its upper limit."""
-    entries, params = given.read(problem.constraints), problem.given.params
-    traced = model.trace(problem.objective().fun, entries, problem.given, False).constraints
-    function = jacobian.trace(traced.inline, params, "a constraint")
-    pairs = zip(entries, traced.shapes, strict=True)
-    ends = [given.limits(entry, values, function.shapes.dtype) for entry, values in pairs]
-    lower, upper = (jax.tree.leaves(side) for side in zip(*ends, strict=True))
-    return function, lower, upper
+def _constraints(problem: Problem) -> tuple[Staged, Vec, Vec] | None:
+    """The constraints as one vector, and its lower and its upper limit; if it has any entry."""
+    entries = given.read(problem.constraints)
+    traced = model.trace(entries, problem.given)
+    if not flat.size(traced.shapes):
+        return None
+    function = jacobian.trace(traced.inline, problem.given.params, "a constraint")
+    return function, *given.limits(entries, traced.shapes)

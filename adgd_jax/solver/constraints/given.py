@@ -11,6 +11,9 @@ import numpy as np
 from chex import ArrayTree
 
 from adgd_jax import _checks
+from adgd_jax._arrays import flat
+from adgd_jax.solver.constraints.penalty import Limits
+from adgd_jax.solver.inputs import bounds
 
 _KINDS = (
     "an adgd_jax.Constraint(fun, lower, upper), or SciPy's LinearConstraint, NonlinearConstraint "
@@ -67,10 +70,6 @@ class Entry(NamedTuple):
 
 def is_empty(constraints: Any) -> bool:
     """Whether no constraint is given."""
-    if is_list(constraints):
-        return all(hasattr(one, "A") and is_empty(one) for one in constraints)
-    if hasattr(constraints, "A"):
-        return not constraints.A.shape[0]
     return constraints is None or (isinstance(constraints, Sized) and not len(constraints))
 
 
@@ -123,45 +122,14 @@ def check_columns(entry: Entry, size: int) -> None:
         )
 
 
-def limits(entry: Entry, values: ArrayTree, dtype: Any) -> tuple[list[Any], list[Any]]:
-    """The lower and the upper limits, as a flat array for each leaf of ``values``."""
-    lower, upper = (
-        _spread(limit, none, values, dtype, f"The {side} limit of {entry.name}")
-        for side, limit, none in (("lower", entry.lower, -np.inf), ("upper", entry.upper, np.inf))
-    )
-    for low, high in zip(lower, upper, strict=True):
-        if _checks.is_traced((low, high)):
-            continue
-        for i in np.flatnonzero(~(low <= high) | (low == np.inf) | (high == -np.inf)):
-            raise ValueError(f"The limits of {entry.name} leave no value: ({low[i]}, {high[i]}).")
-    return lower, upper
+def limits(entries: list[Entry], values: list[ArrayTree]) -> Limits:
+    """The limits as flat vectors, for constraints with such values; in NumPy unless traced."""
+    pairs = zip(entries, values, strict=True)
+    ends = [bounds.parse((e.lower, e.upper), value, True, e.name) for e, value in pairs]
+    module = jax.numpy if _checks.is_traced(ends) else np
 
+    def spread(side: tuple[ArrayTree, ...]) -> Any:
+        whole = jax.tree.map(lambda x, like: module.broadcast_to(x, like.shape), [*side], values)
+        return flat.ravel(whole, module)
 
-def _is_row(node: Any) -> bool:
-    return type(node) in (list, tuple) and all(x is None or np.isscalar(x) for x in node)
-
-
-def _spread(limit: Any, none: float, values: ArrayTree, dtype: Any, name: str) -> list[Any]:
-    def of_leaf(end: Any, value: Any) -> Any:
-        module = jax.numpy if _checks.is_traced(end) else np
-        if not _checks.is_traced(end):
-            end = np.array(end, object if isinstance(end, list | tuple | None) else None)
-            end = np.where(np.equal(end, np.array(None)), none, end) if end.dtype.hasobject else end
-        with np.errstate(over="ignore"):
-            return module.broadcast_to(module.asarray(end, dtype), value.shape or 1).ravel()
-
-    def of_part(end: Any, part: ArrayTree) -> list[Any]:
-        return [of_leaf(end, value) for value in jax.tree.leaves(part)]
-
-    is_array = isinstance(values, np.ndarray | jax.ShapeDtypeStruct)
-    try:
-        structure: Any
-        ends, structure = jax.tree.flatten(
-            limit,
-            is_leaf=lambda x: is_array or x is None or (x is not limit and _is_row(x)),
-        )
-        parts = structure.flatten_up_to(values)
-        return [x for end, part in zip(ends, parts, strict=True) for x in of_part(end, part)]
-    except (ValueError, TypeError) as error:
-        shapes = jax.tree.map(lambda x: x.shape, values)
-        raise ValueError(f"{name} does not fit its value, of shape {shapes}: {limit!r}.") from error
+    return Limits(*map(spread, zip(*ends, strict=True)))

@@ -2,16 +2,17 @@
 
 from adgd_jax import _tree
 from adgd_jax._arrays import Scalar, Vec, namespace
-from adgd_jax.solver.constraints.functions import Sample, lagrangian_gradient
+from adgd_jax.solver.constraints.penalty import Sample
 from adgd_jax.solver.constraints.setting import Position, Setting
+from adgd_jax.solver.derivatives import differences
 
 # Powell's damping keeps this share of the curvature along a step.
 _DAMPING = 0.2
-# One step shows one direction only, so B as a whole shrinks to no less than this.
+# The least factor by which one step scales all of B. It has measured only one direction.
 _LEAST_FACTOR = 0.5
-# A probe that measures a column moves its parameter by this share of its size.
+# The step of a difference, relative to the size of its parameter. On a quadratic it may be long.
 _PROBE = 1e-2
-# Beyond this many parameters, BFGS may well be done in fewer steps than there would be probes.
+# Beyond this many parameters, BFGS may well be done in fewer steps than there are differences.
 MOST_MEASURED = 100
 
 
@@ -26,7 +27,7 @@ def first(sample: Sample, sizes: Vec) -> Vec:
 def updated(hessian: Vec, s: Vec, here: Sample, there: Sample, multipliers: Vec) -> Vec:
     """The damped BFGS update. It is slow to shrink B, so B is first scaled (Al-Baali, 1998)."""
     xp = namespace(s)
-    y = lagrangian_gradient(there, multipliers) - lagrangian_gradient(here, multipliers)
+    y = there.lagrangian_gradient(multipliers) - here.lagrangian_gradient(multipliers)
     image = xp.times(hessian, s)
     expected, curvature = xp.dots((s, image), (s, y))
     factor = xp.where(curvature > 0, xp.clip(curvature / expected, _LEAST_FACTOR, 1), 1)
@@ -35,10 +36,10 @@ def updated(hessian: Vec, s: Vec, here: Sample, there: Sample, multipliers: Vec)
         curvature < _DAMPING * expected, (1 - _DAMPING) * expected / (expected - curvature), 1
     )
     y = share * y + (1 - share) * image
-    gain, loss = y / xp.sqrt(xp.dot(s, y)), image / xp.sqrt(expected)
-    new = hessian + xp.outer(gain, gain) - xp.outer(loss, loss)
-    sound = xp.all_finite(new.ravel()) & xp.every(xp.dense.diagonal(new) > 0)
-    return xp.select(sound, new, hessian)
+    added, removed = y / xp.sqrt(xp.dot(s, y)), image / xp.sqrt(expected)
+    new = hessian + xp.outer(added, added) - xp.outer(removed, removed)
+    is_valid = xp.all_finite(new.ravel()) & xp.every(xp.dense.diagonal(new) > 0)
+    return xp.select(is_valid, new, hessian)
 
 
 def is_quadratic(s: Vec, here: Sample, there: Sample) -> Scalar:
@@ -52,30 +53,22 @@ def is_quadratic(s: Vec, here: Sample, there: Sample) -> Scalar:
 
 def measured(setting: Setting, position: Position, sizes: Vec, known: Vec) -> Vec:
     """B from a difference of gradients for each parameter; or the ``known`` one, if that fails."""
-    (x, sample, y, _), terms = position, setting.problem.terms
-    xp, steps = namespace(x), _PROBE * sizes
-    if terms is not None:
-        moved = x + xp.where(terms.upper - x > x - terms.lower, steps, -steps)
-        steps = xp.clip(moved, terms.lower, terms.upper) - x
-    grad, positions = lagrangian_gradient(sample, y), xp.dense.arange(len(x))
+    (x, sample, y, *_), xp = position, namespace(sizes)
 
-    def add_row(carry: tuple[Scalar, Vec]) -> tuple[Scalar, Vec]:
-        index, rows = carry
-        probe = setting.sample(setting.clip(xp.where(positions == index, x + steps, x)))
-        return index + 1, xp.write(rows, index, lagrangian_gradient(probe, y) - grad)
+    def gradient(x: Vec) -> Vec:
+        return setting.sample(x).lagrangian_gradient(y)
 
-    start = xp.asarray(0, "int32"), xp.zeros_like(known)
-    rows = xp.while_loop(lambda carry: carry[0] < len(x), add_row, start)[1]
-    rows = xp.divide(rows, steps[:, None] + 0 * rows)
+    grad = sample.lagrangian_gradient(y)
+    rows = differences.forward(gradient, x, grad, _PROBE * sizes, setting.problem.terms)
 
-    # At a unit diagonal the eigenvalues have no unit. An entry with no curvature keeps its guess.
+    # Scaled to a unit diagonal, B has eigenvalues without units. A flat entry keeps its guess.
     diagonal, guess = abs(xp.dense.diagonal(rows)), xp.dense.diagonal(known)
     is_flat = ~(diagonal > xp.epsilon(x) ** 0.5 * guess)
     root = xp.sqrt(xp.where(is_flat, guess, diagonal))
     unit = (rows + rows.T) / 2 / xp.outer(root, root) + xp.dense.diag(is_flat)
     finite = xp.all_finite(unit.ravel())
     values, vectors = xp.dense.linalg.eigh(xp.where(finite, unit, 0))
-    # What the probes cannot resolve must not become a long step.
+    # A curvature that the differences cannot resolve must not give a long step.
     values = xp.maximum(abs(values), xp.epsilon(x) ** (1 / 3))
     new = xp.matmul(vectors * values[None], vectors.T) * xp.outer(root, root)
     return xp.select(finite, new, known)

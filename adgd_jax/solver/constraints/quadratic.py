@@ -13,7 +13,7 @@ from typing import NamedTuple
 from adgd_jax import _tree
 from adgd_jax._arrays import Scalar, Vec, namespace
 
-# The most rounds, for each bound or row.
+# The limit on the rounds, for each parameter and each constraint.
 _ROUNDS_PER_INDEX = 4
 
 
@@ -47,7 +47,7 @@ class Solution(NamedTuple):
 class _Round(NamedTuple):
     count: Scalar
     sides: Vec
-    forces: Vec
+    duals: Vec
     unknowns: Vec
     changed: Scalar
 
@@ -84,17 +84,17 @@ def solve(programme: Programme, sides: Vec) -> Solution:
 
         image = xp.times(matrix, z) + offset
         noise = 4 * eps * (xp.times(abs(matrix), abs(z)) + abs(offset))
-        values, forces = xp.where(is_step, z, image), xp.where(is_step, -image, z)
-        # The multipliers go towards these forces, but only until one of them would change sign.
-        pulls = (forces * last.sides < -noise) & ~is_equality
-        shares = xp.where(pulls, abs(last.forces) / (abs(last.forces) + abs(forces)), 1)
+        values, duals = xp.where(is_step, z, image), xp.where(is_step, -image, z)
+        # The multipliers move towards this solution, but only until one of them would change sign.
+        wrong_sign = (duals * last.sides < -noise) & ~is_equality
+        shares = xp.where(wrong_sign, abs(last.duals) / (abs(last.duals) + abs(duals)), 1)
         share = dense.min(shares)
-        fewer = xp.where(pulls & (shares <= share), 0, last.sides)
+        fewer = xp.where(wrong_sign & (shares <= share), 0, last.sides)
         crossed = xp.sign(values - xp.clip(values, lower - noise, upper + noise))
-        sides = xp.select(xp.some(pulls), fewer, xp.where(active, last.sides, crossed))
-        forces = xp.where(active & (sides != 0), last.forces + share * (forces - last.forces), 0)
+        sides = xp.select(xp.some(wrong_sign), fewer, xp.where(active, last.sides, crossed))
+        duals = xp.where(active & (sides != 0), last.duals + share * (duals - last.duals), 0)
         changed = xp.some(sides != last.sides) & xp.all_finite(z)
-        return _Round(last.count + 1, sides, forces, z, changed)
+        return _Round(last.count + 1, sides, duals, z, changed)
 
     count, zeros, most = xp.asarray(0, "int32"), xp.zeros_like(sides), _ROUNDS_PER_INDEX * size
     start = _Round(count, xp.where(is_equality, 1, sides), zeros, zeros, count == 0)

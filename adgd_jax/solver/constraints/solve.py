@@ -1,32 +1,30 @@
 """From a traced loss and its constraints to a `Result`."""
 
 import functools
-from collections.abc import Callable
+import operator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from chex import ArrayTree
 
-from adgd_jax._arrays import Scalar, Vec, namespace
+from adgd_jax._arrays import Vec, flat, namespace
 from adgd_jax.methods.osgm_lbfgs import osgm_lbfgs
 from adgd_jax.prox import _separable
 from adgd_jax.prox._separable import Terms
 from adgd_jax.solver.constraints import derivatives, given, lagrangian
 from adgd_jax.solver.constraints import model as modelling
-from adgd_jax.solver.constraints.flat import Flat
-from adgd_jax.solver.constraints.functions import Limits
-from adgd_jax.solver.constraints.model import Model
-from adgd_jax.solver.constraints.rounds import Rounds
-from adgd_jax.solver.constraints.setting import Setting
+from adgd_jax.solver.constraints.penalty import Limits, Penalty
 from adgd_jax.solver.constraints.state import ConstrainedState
-from adgd_jax.solver.inputs import programs
 from adgd_jax.solver.inputs.call import Given, Options
-from adgd_jax.solver.loop import causes, drivers, groups, observers, surface
+from adgd_jax.solver.inputs.space import Space
+from adgd_jax.solver.loop import drivers, surface
+from adgd_jax.solver.loop import solve as loop
 from adgd_jax.solver.loop.objective import Objective
-from adgd_jax.solver.loop.state import Problem
-from adgd_jax.solver.result import Result, SolverState, Status
+from adgd_jax.solver.loop.state import Outcome
+from adgd_jax.solver.result import Result, Status
 
 
 def solve(
@@ -40,79 +38,83 @@ def solve(
     options: Options,
 ) -> Result:
     """`minimize` with constraints, for a loss that has been traced."""
+    entries, params = given.read(constraints), call.params
+    traced = modelling.trace(entries, call)
+    if not flat.size(values := traced.shapes):
+        return loop.solve(objective, params, method, state, has_aux, options)
     halves = getattr(osgm_lbfgs() if method is None else method, "halves", None)
     if halves is None:
         raise ValueError("constraints need the default method. Leave method out.")
-    if objective.is_coupled(call.params):
+    if objective.is_coupled(params):
         raise ValueError(
             "constraints combine with bounds, prox.l1 and prox.elastic_net on real parameters, but "
             f"not with {objective.prox}. Write that as a Constraint too."
         )
-    entries = given.read(constraints)
-    model = modelling.trace(objective.fun, entries, call, forward)
-    flat, rows = model.params, model.rows
-    if not (flat.size and rows.size):
-        raise ValueError("constraints need at least one parameter, and at least one value.")
-    ends = [
-        given.limits(entry, values, flat.dtype)
-        for entry, values in zip(entries, model.constraints.shapes, strict=True)
-    ]
-    stored = _stored_multipliers(state, rows)
-    is_traced = drivers.is_tracing(call.params, objective, model, ends, halves, stored, options[:2])
-    module = jnp if is_traced else np
+    if not flat.size(params):
+        raise ValueError("constraints need at least one parameter.")
+    model = modelling.combine(objective.fun, traced, params, forward)
+    limits, stored = given.limits(entries, values), _stored_multipliers(state, values)
+    is_traced = drivers.is_tracing(params, objective, model, limits, halves, stored, options[:2])
 
-    x0 = flat.pack(call.params, module)
-    number = functools.partial(namespace(x0).asarray, dtype=flat.dtype)
-    limits = Limits(*(rows.pack(side, module) for side in zip(*ends, strict=True)))
-    with np.errstate(over="ignore"):
-        problem = Problem(
-            x0,
-            jax.tree.map(number, halves),
-            namespace(x0).asarray(options.max_steps, "int32"),
-            None if options.tol is None else number(options.tol),
-            _terms(objective, call, flat, module),
-            history_size=int(options.max_steps) + 1 if options.history else 0,
-            is_dense=surface.is_dense(x0, _has_curvature(model)),
+    def vector(tree: ArrayTree) -> Vec:
+        with np.errstate(over="ignore"):
+            return flat.ravel(tree, jnp if is_traced else np).astype(model.shapes[0].dtype)
+
+    x0, limits = vector(params), Limits(*map(vector, limits))
+    terms, y = _terms(objective, params, x0, vector), vector(stored)
+    first, space = Penalty(limits, y, abs(y) + 1), Space(x0, not is_traced)
+    oracle = modelling.make_oracle(jax.lax.stop_gradient(model) if is_traced else model, first, x0)
+    is_dense = surface.is_dense(x0, oracle.curvature is not None)
+    problem = loop.make_problem(
+        space, x0, halves, options, terms=terms, is_dense=is_dense, outer_loop=lagrangian.solve
+    )
+    if (callback := options.callback) is not None:
+        options = options._replace(
+            callback=lambda now: callback(now._replace(params=flat.unravel(now.params, params)))
         )
-    multipliers = module.zeros_like(limits.lower) if stored is None else rows.pack(stored, module)
-    end = _drive(model, problem, limits, multipliers, options, is_traced)
+    outcome = loop.drive(problem, oracle, drivers.Start(first), space, options, is_traced)
 
-    answer = derivatives.Answer(end.report.params, end.position.multipliers, end.report.value)
-    excess = limits.excess(end.position.sample.values)
+    duals, success = outcome.method, outcome.status == Status.CONVERGED.value
+    answer = derivatives.Answer(outcome.point.params, duals.multipliers, outcome.point.value)
+    violation = abs(limits.excess(duals.values)).max()
     if is_traced:
-        success, excess = end.status == Status.CONVERGED.value, jax.lax.stop_gradient(excess)
-        answer = derivatives.attach((model, limits, problem.terms), answer, end.weights, success)
-    result = _result(model, end, answer, abs(excess).max(), given.is_list(constraints))
-    if has_aux:
-        aux = (objective.fun.inline if is_traced else objective.fun)(result.params)[1]
-        result = result._replace(aux=aux, value_evals=result.value_evals + 1)
+        answer = derivatives.attach((model, limits, terms), answer, duals.weights, success)
+        violation = jax.lax.stop_gradient(violation)
+    rows = flat.unravel(answer.multipliers, values), flat.split(duals.violated, values)
+    multipliers, violated = rows if given.is_list(constraints) else (rows[0][0], rows[1][0])
+    kept = ConstrainedState(multipliers, violated, violation)
+    result = _result(outcome, Space(params, not is_traced), kept)._replace(
+        params=flat.unravel(answer.params, params),
+        value=answer.value.astype(objective.fun.shapes[0].dtype),
+    )
+    result = loop.with_aux(result, objective, is_traced) if has_aux else result
     return result if is_traced else jax.device_put(result)
 
 
-def _stored_multipliers(state: Any, rows: Flat) -> list[Any] | None:
+def _stored_multipliers(state: Any, values: ArrayTree) -> list[Any]:
     """The multipliers to start from. The state of a solve without constraints has none."""
-    stored = getattr(state, "opt_state", state)
+    stored, shapes = getattr(state, "opt_state", state), [x.shape for x in jax.tree.leaves(values)]
     if not isinstance(stored, ConstrainedState):
-        return None
+        return [np.zeros(shape, "float32") for shape in shapes]
     leaves = jax.tree.leaves(stored.multipliers)
-    if list(map(np.shape, leaves)) != [shape for shape, _ in rows.leaves]:
+    if list(map(np.shape, leaves)) != shapes:
         raise ValueError("state belongs to other constraints. Leave it out, or pass the same ones.")
     return leaves
 
 
-def _terms(objective: Objective, call: Given, flat: Flat, module: Any) -> Terms | None:
+def _terms(objective: Objective, params: ArrayTree, x0: Vec, vector: Any) -> Terms | None:
+    """The bounds and strengths, each made a ``vector`` like ``x0``."""
     if objective.prox is None:
         return None
-    found = _separable.lean_terms(objective.prox, jax.tree.map(module.asarray, call.params))
+    found = _separable.lean_terms(objective.prox, jax.tree.map(namespace(x0).dense.asarray, params))
     lower, upper = (
-        jax.tree.map(functools.partial(_inwards, flat.dtype, towards), bounds)
+        jax.tree.map(functools.partial(_round_inwards, x0.dtype, towards), bounds)
         for bounds, towards in ((found.lower, np.inf), (found.upper, -np.inf))
     )
-    trees = found._replace(lower=lower, upper=upper)
-    return Terms(*(None if tree is None else flat.pack(tree, module) for tree in trees))
+    return Terms(*(None if tree is None else vector(tree) for tree in (lower, upper, *found[2:])))
 
 
-def _inwards(dtype: np.dtype, towards: float, bound: Any) -> Any:
+def _round_inwards(dtype: np.dtype, towards: float, bound: Any) -> Any:
     """A bound in a dtype that may be coarser, rounded so that it still holds."""
     if bound.dtype == dtype:
         return bound
@@ -122,73 +124,9 @@ def _inwards(dtype: np.dtype, towards: float, bound: Any) -> Any:
     return rounded + dense.where(outside, dense.nextafter(fixed, dtype.type(towards)) - fixed, 0)
 
 
-def _drive(
-    model: Model, problem: Problem, limits: Limits, y: Vec, options: Options, is_traced: bool
-) -> Rounds:
-    """Runs the loop in NumPy, or as part of the caller's trace."""
-    watchers = observers.Observers(
-        model.params.unpack, options.callback, options.progress, problem.max_steps, is_traced
-    )
-    observer = watchers if watchers.any else None
-    if not is_traced:
-        wrap = functools.partial(_on_host, model)
-        end = lagrangian.solve(_setting(jax.device_put(model), wrap, problem, limits, observer), y)
-    elif watchers.any:
-        end = _loop(*jax.lax.stop_gradient((model, problem, limits, y)), observer)
-    else:
-        key = _loop, jax.tree.structure(model)
-        loop = programs.cached(key, lambda: jax.jit(functools.partial(_loop)))
-        jaxprs = [model.fun.program.jaxpr, model.constraints.program.jaxpr]
-        end = groups.when_vmapped(loop, jax.lax.stop_gradient((model, problem, limits, y)), jaxprs)
-    watchers.close(end.report, end.tally.steps)
-    return end
-
-
-def _loop(model: Model, problem: Problem, limits: Limits, y: Vec, observe: Any = None) -> Rounds:
-    end = lagrangian.solve(_setting(model, lambda method: method, problem, limits, observe), y)
-    return end._replace(method=None)
-
-
-def _setting(model: Model, wrap: Any, problem: Problem, limits: Limits, observe: Any) -> Setting:
-    curvature = functools.partial(wrap(Model.curvature), model) if _has_curvature(model) else None
-    return Setting(problem, model.functions(wrap), limits, observe, curvature)
-
-
-def _has_curvature(model: Model) -> bool:
-    return programs.cached((_has_curvature, jax.tree.structure(model)), model.has_curvature)
-
-
-def _on_host(model: Model, method: Callable[..., Any]) -> Callable[..., Any]:
-    """A method of the model, compiled once for all models that differ only in their data."""
-    key = method, jax.tree.structure(model)
-    compiled = programs.cached(key, lambda: jax.jit(functools.partial(method)))
-    return lambda *args: jax.tree.map(lambda x: np.asarray(x)[()], compiled(*args))
-
-
-def _result(
-    model: Model, end: Rounds, answer: derivatives.Answer, violation: Scalar, is_list: bool
-) -> Result:
-    xp, flat, tally = namespace(end.status), model.params, end.tally
-    # Constraints that cannot be met have no multipliers.
-    exists = end.cause != causes.Cause.INFEASIBLE.value
-    multipliers = model.rows.unpack(xp.where(exists, answer.multipliers, 0))
-    violated = model.rows.unpack_flags(end.violated)
-    if not is_list:
-        multipliers, violated = multipliers[0], violated[0]
-    state = ConstrainedState(multipliers, violated, violation)
-    best = flat.unpack(end.report.params)
-    last = causes.mark(best, flat.unpack_flags(end.concerned), end.cause)
-    return Result(
-        params=flat.unpack(answer.params),
-        value=answer.value.astype(model.fun.shapes[0].dtype),
-        residual=end.report.residual,
-        status=end.status,
-        success=end.status == Status.CONVERGED.value,
-        steps=tally.steps,
-        value_evals=tally.evals,
-        grad_evals=tally.evals,
-        aux=None,
-        state=SolverState(state, last, best),
-        history=tally.history,
-        tol=end.tol,
-    )
+def _result(outcome: Outcome, space: Space, state: ConstrainedState) -> Result:
+    """The result of an outcome whose vectors are flat."""
+    x = space.pack(flat.unravel(outcome.last, space.params))
+    concerned = space.pack(flat.split(outcome.concerned, space.params, operator.or_))
+    outcome = outcome._replace(point=outcome.point._replace(params=x), last=x, concerned=concerned)
+    return loop.make_result(outcome, space, state)

@@ -1,4 +1,4 @@
-"""What a result keeps of its constraints, and their words."""
+"""What a result keeps of its constraints, and how it prints them."""
 
 from typing import NamedTuple
 

@@ -1,1 +1,1 @@
-"""Derivatives of a solution, from its optimality condition."""
+"""Derivatives: of a solution, from its optimality condition; and of a function, by differences."""

@@ -14,6 +14,7 @@ import optax
 from chex import ArrayTree
 
 from adgd_jax import _tree
+from adgd_jax._arrays import Vec, Vector, _jax
 from adgd_jax.prox import Operator, _separable
 from adgd_jax.solver.derivatives import linear
 from adgd_jax.solver.inputs import mistakes
@@ -113,32 +114,26 @@ def _root_on_face(objective: Objective, terms: _separable.Terms, params: ArrayTr
 
     Unlike the fixed-point equation this needs no step size, and so holds in any units.
     """
-    x, grad = jax.lax.stop_gradient((_tree.widen(params), objective.gradient(params)))
-    active = _separable.face_of_trees(jax.lax.stop_gradient(terms), x, grad).active
+    x, h = Vector(_tree.widen(params)), _separable.as_vectors(terms)
+    held, edges = held_entries(h, x, Vector(objective.gradient(params)))
 
-    def edge(x: jax.Array, g: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
-        at_lower = (x <= lower) & ((x < upper) | (g >= 0))
-        return jnp.where(at_lower, lower, jnp.where(x >= upper, upper, 0))
+    def placed(z: Vector) -> ArrayTree:
+        return _tree.cast_like(_jax.where(held, edges, z).tree, params)
 
-    edges = jax.tree.map(edge, x, grad, terms.lower, terms.upper)
-
-    def placed(z: ArrayTree) -> ArrayTree:
-        return _tree.cast_like(jax.tree.map(jnp.where, active, edges, z), params)
-
-    def condition(z: ArrayTree) -> ArrayTree:
-        def slope(
-            z: jax.Array, x: jax.Array, g: jax.Array, l1: jax.Array, l2: jax.Array
-        ) -> jax.Array:
-            return g + l1 * jnp.sign(x) + l2 * z
-
-        def of_leaf(active: jax.Array, z: jax.Array, x: jax.Array, slope: jax.Array) -> jax.Array:
-            return jnp.where(active, z - x, slope).astype(z.dtype)
-
-        slopes = jax.tree.map(slope, z, x, objective.gradient(placed(z)), terms.l1, terms.l2)
-        return jax.tree.map(of_leaf, active, z, x, slopes)
+    def condition(z: Vector) -> Vector:
+        slope = Vector(objective.gradient(placed(z))) + h.l1 * _jax.sign(x) + h.l2 * z
+        return _tree.cast_like(_jax.where(held, z - x, slope), z)
 
     linear_solve = functools.partial(linear.solve, symmetric=True, noise=_tree.epsilon(params))
     return placed(jax.lax.custom_root(condition, x, lambda _, z: z, linear_solve))
+
+
+def held_entries(terms: _separable.Terms, x: Vec, grad: Vec) -> tuple[Vec, Vec]:
+    """Which entries a bound or the kink at zero holds; and that edge, which has a derivative."""
+    constant, x, grad = jax.lax.stop_gradient((terms, x, grad))
+    at_lower = (x <= terms.lower) & ((x < terms.upper) | (grad >= 0))
+    edges = _jax.where(at_lower, terms.lower, _jax.where(x >= terms.upper, terms.upper, 0))
+    return _separable.face(constant, x, grad).active, edges
 
 
 def _inverse_curvature(objective: Objective, params: ArrayTree) -> jax.Array:

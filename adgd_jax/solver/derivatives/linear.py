@@ -14,7 +14,8 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg, gmres
 
 from adgd_jax import _sharding, _tree
-from adgd_jax._arrays import _jax
+from adgd_jax._arrays import Vector
+from adgd_jax.solver.derivatives.equilibration import equilibrate
 
 Matvec = Callable[[ArrayTree], ArrayTree]
 
@@ -64,7 +65,8 @@ def _solve_equilibrated(
         diagonal = _tree.divide(1, _tree.sqrt(jnp.abs(jnp.diag(matrix))), 1.0)
         weights = unravel(diagonal)
     else:
-        weights = _estimate_weights(matvec, rhs)
+        ones = Vector(jax.tree.map(jnp.ones_like, rhs))
+        weights = equilibrate(lambda v: Vector(matvec(v.tree)), ones, _PASSES, _PROBES).tree
     balanced, target = _balance(matvec, weights), _tree.apply(jnp.multiply, weights, rhs)
 
     # At unit length, the iterative solvers' own thresholds mean the same at any scale.
@@ -83,21 +85,6 @@ def _solve_equilibrated(
     x = _tree.scale(jnp.where(solved, length, jnp.nan), _tree.apply(jnp.multiply, weights, y))
     # Not `length`, which is NaN at a failed fit: a zero cotangent must stay zero there too.
     return _tree.where(_tree.norm(rhs) == 0, rhs, x)
-
-
-def _estimate_weights(matvec: Matvec, like: ArrayTree) -> ArrayTree:
-    """W by Ruiz's iteration, with the size of each row taken from products with random vectors."""
-
-    def one_pass(weights: ArrayTree, seeds: jax.Array) -> tuple[ArrayTree, None]:
-        def add_probe(total: ArrayTree, seed: jax.Array) -> tuple[ArrayTree, None]:
-            image = _balance(matvec, weights)(_jax.random_like(like, seed))
-            return jax.tree.map(lambda t, y: t + jnp.abs(y) / _PROBES, total, image), None
-
-        sizes, _ = jax.lax.scan(add_probe, _tree.zeros_like(like), seeds)
-        return jax.tree.map(lambda w, s: _tree.divide(w, jnp.sqrt(s), w), weights, sizes), None
-
-    seeds = jnp.arange(_PASSES * _PROBES).reshape(_PASSES, _PROBES)
-    return jax.lax.scan(one_pass, jax.tree.map(jnp.ones_like, like), seeds)[0]
 
 
 def _balance(matvec: Matvec, weights: ArrayTree) -> Matvec:

@@ -23,10 +23,13 @@ class _MismatchError(ValueError):
     """The bounds do not fit the parameters in the spelling that was tried."""
 
 
-def parse(bounds: Any, params: ArrayTree, as_sides: bool = False) -> tuple[ArrayTree, ArrayTree]:
+def parse(
+    bounds: Any, params: ArrayTree, as_sides: bool = False, name: str = "x0"
+) -> tuple[ArrayTree, ArrayTree]:
     """The trees ``lower`` and ``upper``, whose leaves broadcast to those of ``params``.
 
-    With ``as_sides`` any two entries are (lower, upper), as in SciPy's ``curve_fit``.
+    With ``as_sides`` any two entries are (lower, upper), as in SciPy's ``curve_fit``. Errors call
+    ``params`` by ``name``.
     """
     if isinstance(bounds, Iterator):
         bounds = list(bounds)
@@ -41,18 +44,18 @@ def parse(bounds: Any, params: ArrayTree, as_sides: bool = False) -> tuple[Array
     elif isinstance(bounds, Mapping):
         if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in bounds.values()):
             raise ValueError(f"bounds by name must be pairs (low, high), got {bounds!r}.")
-        sides = [{name: pair[end] for name, pair in bounds.items()} for end in (0, 1)]
+        sides = [{key: pair[end] for key, pair in bounds.items()} for end in (0, 1)]
         bounds, as_sides = sides, True
     if as_sides and isinstance(params, dict) and isinstance(bounds, tuple | list):
         bounds = [_with_all_keys(side, params) for side in bounds]
-    readings = _readings(bounds, params, as_sides)
+    readings = _readings(bounds, params, as_sides, name)
     lower, upper = _choose(bounds, readings) if len(readings) > 1 else readings.popitem()[1]
     structure = jax.tree.structure(params)
     for (path, leaf), low, high in zip(
         jax.tree.leaves_with_path(params), lower, upper, strict=True
     ):
         if not _checks.is_traced((low, high)):
-            _check_order(path, np.shape(leaf), low, high)
+            _check_order(name + jax.tree_util.keystr(path), np.shape(leaf), low, high)
     return jax.tree.unflatten(structure, lower), jax.tree.unflatten(structure, upper)
 
 
@@ -64,18 +67,20 @@ def _with_all_keys(side: Any, params: dict[Any, Any]) -> Any:
     return {key: side.get(key) for key in params}
 
 
-def _readings(bounds: Any, params: ArrayTree, as_sides: bool) -> dict[str, Any]:
+def _readings(bounds: Any, params: ArrayTree, as_sides: bool, name: str) -> dict[str, Any]:
     if not (isinstance(bounds, tuple | list) or np.ndim(bounds)):
         raise TypeError(f"bounds cannot be {bounds!r}. {_SPELLINGS}")
     readings, reasons = {}, []
-    for name, read in [("sides", _as_sides), ("pairs", _as_pairs)][: 1 if as_sides else 2]:
+    for kind in ["sides"] if as_sides else ["sides", "pairs"]:
         try:
-            readings[name] = read(bounds, params)
+            readings[kind] = (
+                _as_sides(bounds, params, name) if kind == "sides" else _as_pairs(bounds, params)
+            )
         except _MismatchError as error:
             reasons.append(str(error))
     if not readings:
         advice = "" if as_sides else _SPELLINGS
-        raise ValueError(f"bounds do not fit the start. {' '.join([*reasons, advice])}".strip())
+        raise ValueError(f"bounds do not fit {name}. {' '.join([*reasons, advice])}".strip())
     return readings
 
 
@@ -98,10 +103,10 @@ def _choose(bounds: Any, readings: dict[str, Any]) -> tuple[list[Any], list[Any]
     )
 
 
-def _as_sides(bounds: Any, params: ArrayTree) -> tuple[list[Any], list[Any]]:
+def _as_sides(bounds: Any, params: ArrayTree, name: str) -> tuple[list[Any], list[Any]]:
     if len(bounds) != 2:
         raise _MismatchError(f"As (lower, upper), they have {len(bounds)} entries and not 2.")
-    return _side(bounds[0], params, -np.inf, "x0"), _side(bounds[1], params, np.inf, "x0")
+    return _side(bounds[0], params, -np.inf, name), _side(bounds[1], params, np.inf, name)
 
 
 def _as_pairs(bounds: Any, params: ArrayTree) -> tuple[list[Any], list[Any]]:
@@ -194,12 +199,11 @@ def _broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     return len(shape) <= len(target) and all(size in (1, full) for size, full in sizes)
 
 
-def _check_order(path: Any, shape: tuple[int, ...], lower: Any, upper: Any) -> None:
+def _check_order(name: str, shape: tuple[int, ...], lower: Any, upper: Any) -> None:
     lower, upper = np.asarray(lower), np.asarray(upper)
     ordered = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
     if ordered.all():
         return
-    name = "x0" + jax.tree_util.keystr(path)
     index = np.unravel_index(np.argmin(ordered), ordered.shape)
     if ordered.shape == shape and shape:
         name += f"[{', '.join(map(str, index))}]"

@@ -138,6 +138,8 @@ def _traced(problem: Problem, oracle: Oracle, start: Start, observe: Any = None)
 
 def _solve(driver: Direct, start: Start) -> Outcome:
     surface = driver.surface
+    if surface.problem.outer_loop is not None:
+        return surface.problem.outer_loop(driver, start.stored)
     run = namespace(surface.problem.x0).batched_with(_begin(surface, start), surface)
     return rounds.outcome(surface, rounds.solve(driver, run))
 

@@ -95,10 +95,14 @@ def solve(
     if is_traced:
         found, value = implicit.attach(objective, result.params, result.value, result.success)
         result = result._replace(params=found, value=value)
-    if not has_aux:
-        return result
+    return with_aux(result, objective, is_traced) if has_aux else result
+
+
+def with_aux(result: Result, objective: Objective, is_traced: bool) -> Result:
+    """``result`` with the loss's second output, which costs an evaluation."""
     aux = objective.fun.inline(result.params) if is_traced else objective.fun(result.params)
-    return result._replace(aux=aux[1], value_evals=jax.device_put(outcome.value_evals + 1))
+    evals = result.value_evals if is_traced else np.asarray(result.value_evals)
+    return result._replace(aux=aux[1], value_evals=jax.device_put(evals + 1))
 
 
 def make_problem(space: Space, x0: Vec, method: Any, options: Options, **fields: Any) -> Problem:

@@ -67,6 +67,8 @@ class Problem:
         confirms: Whether the oracle's steps report values that may belong to another point.
         has_given_gradient: Whether the user has written the gradient.
         negligible: The share of the loss that noise may leave to be gained.
+        outer_loop: ``outer_loop(driver, stored)`` gives the outcome, if the loop only solves its
+            subproblems, as under constraints.
     """
 
     x0: Vec
@@ -81,6 +83,7 @@ class Problem:
     confirms: bool = _static(False)
     has_given_gradient: bool = _static(False)
     negligible: float = _static(NEGLIGIBLE)
+    outer_loop: Callable[..., Any] | None = _static(None)  # noqa: RUF009
 
 
 class Oracle(NamedTuple):
@@ -93,12 +96,14 @@ class Oracle(NamedTuple):
         step: For a method that the loop does not hold, ``step(state, x, loss, grad)`` gives the
             new state, the evaluation at the next iterate, and the `Step`.
         prox: ``prox(x, step_size)``, for an operator that is not separable.
+        products: ``products(x, v, y)`` gives Jv and Jᵀy, for constraints whose J is not formed.
     """
 
     evaluate: Any
     curvature: Any = None
     step: Any = None
     prox: Any = None
+    products: Any = None
 
 
 class Step(NamedTuple):

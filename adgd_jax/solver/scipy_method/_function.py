@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from adgd_jax.solver.derivatives import differences
 from adgd_jax.solver.loop.iterate import Evaluation
 
 # A difference with too few digits is taken again, with a step this many times as long.
 _STEP_GROWTH = 100.0
 # The margins on the estimates of a difference's rounding and of its truncation.
-_ROUNDING_MARGIN, _TRUNCATION_MARGIN = 2, 64
+ROUNDING_MARGIN, _TRUNCATION_MARGIN = 2, 64
 # A value this many times the first one stands for infinity, as 1e12 at an invalid point does.
 _SENTINEL = 1e6
 
@@ -24,6 +25,7 @@ class Function:
         value_evals: The calls of ``fun`` so far.
         grad_evals: The gradients so far.
         dtype: That of the solve: float32 if the function has only that precision.
+        box: The bounds, which may be infinite.
         shapes: An evaluation of the right types.
     """
 
@@ -36,8 +38,12 @@ class Function:
         bounds: tuple[np.ndarray, np.ndarray] | None,
         step: np.ndarray | None,
     ) -> None:
-        self._fun, self._jac, self._args, self._step = fun, jac, args, step
-        self._lower, self._upper = bounds or (np.full(x0.size, -np.inf), np.full(x0.size, np.inf))
+        # The caller's code keeps the caller's handling of floating-point errors.
+        as_user = np.errstate(**np.geterr())
+        self._fun, self._jac = as_user(fun), as_user(jac) if callable(jac) else jac
+        self._args, self._step, self._x0 = args, step, x0
+        self.box: tuple[np.ndarray, np.ndarray] = bounds or (x0 - np.inf, x0 + np.inf)
+        self._lower, self._upper = self.box
         self.value_evals = self.grad_evals = 0
         first = self._outputs(x0.copy())
         self._ceiling = _SENTINEL * max(abs(first[0]), 1)
@@ -69,11 +75,9 @@ class Function:
 
     def within_bounds(self, x: np.ndarray) -> np.ndarray:
         """A copy of ``x`` in float64. In float32, a bound may have been rounded outwards."""
-        return (
-            x.copy() if self.dtype == float else np.clip(x.astype(float), self._lower, self._upper)
-        )
+        return x.copy() if x.dtype == float else np.clip(x.astype(float), *self.box)
 
-    def can_locate(self, x: np.ndarray, value: float, x0: np.ndarray, hess_inv: Any) -> bool:
+    def can_locate(self, x: np.ndarray, value: float, hess_inv: Any) -> bool:
         """Whether the values have digits enough to place a minimum at ``x``.
 
         A valley is far flatter than any one entry, which only an inverse Hessian can tell.
@@ -81,12 +85,19 @@ class Function:
         if self._jac:
             return True
         _, errors, curvatures = self._derivatives(x, value)
-        tolerance = self._eps**0.25 * np.maximum(np.abs(x), np.where(x0 == 0, 1, np.abs(x0)))
+        tolerance = self._eps**0.25 * self._sizes(x)
         free = (x > self._lower) & (x < self._upper)
         located, unused = errors <= np.abs(curvatures) * tolerance, curvatures == 0
         if hess_inv is not None:
             located &= np.abs(hess_inv @ (errors * free)) <= tolerance
         return bool(np.all(~free | located | (unused & np.any(located))))
+
+    def resolves(self, x: np.ndarray, value: float, grad: np.ndarray) -> bool:
+        """Whether the slope keeps a quarter of its digits, beside an error of ε^⅔ of the value."""
+        return bool(self._eps ** (2 / 3 - 1 / 4) * abs(value) <= abs(grad) @ self._sizes(x))
+
+    def _sizes(self, x: np.ndarray) -> np.ndarray:
+        return np.maximum(abs(x), np.where(self._x0 == 0, 1, abs(self._x0)))
 
     def _outputs(self, x: np.ndarray) -> tuple[float, Any]:
         """The value, and the caller's gradient if there is one."""
@@ -112,63 +123,43 @@ class Function:
         value = self._outputs(nearby)[0] if self._jac is True else self._value(nearby)
         return value != first and _fits_float32(value)
 
+    def _value(self, x: np.ndarray) -> np.float64:
+        self.value_evals += 1
+        return np.float64(_scalar(self._fun(x, *self._args)))
+
+    @np.errstate(all="ignore")
     def _derivatives(self, x: np.ndarray, value: float) -> np.ndarray:
+        """The slopes, their errors and the curvatures, with steps that adapt to the function."""
         if not np.isfinite(value):
             return np.full((3, x.size), np.nan)
-        return np.reshape([self._derivative(x, value, i) for i in range(x.size)], (-1, 3)).T.copy()
+        found, todo, value = np.zeros((4, x.size)), np.ones(x.size, bool), np.float64(value)
+        while todo.any():
+            size = np.maximum(abs(x), self._typical_size)
+            # In a narrow well, truncation grows as 1/width³ and the rounding of x as 1/width.
+            h = self._relative_step * size * self._width ** (2 / 3)
+            h = todo * np.maximum(h if self._step is None else self._step, 2 * self._eps * abs(x))
+            new = differences.central(self._value, x, value, h, self.box, self.dtype)
+            slopes, curvatures, changes, h = found = np.where(todo, new, found)
+            lost_to_rounding = (h > 0) & (changes <= self._eps**0.8 * abs(value))
+            may_grow = (size < np.maximum(abs(x), 1) * _STEP_GROWTH) & (self._step is None)
+            todo &= lost_to_rounding & may_grow
+            self._typical_size[todo] = _STEP_GROWTH * size[todo]
 
-    def _value(self, x: np.ndarray) -> float:
-        self.value_evals += 1
-        return _scalar(self._fun(x, *self._args))
-
-    def _derivative(self, x: np.ndarray, value: float, i: int) -> tuple[float, float, float]:
-        """The slope of the parabola through three values, its error, and the curvature.
-
-        The points lie on both sides of x, or next to a bound both on the other side.
-        """
-        centre, lower, upper = float(x[i]), float(self._lower[i]), float(self._upper[i])
-        size = max(abs(centre), float(self._typical_size[i]))
-        # In a narrow well, truncation grows as 1/width³ and the rounding of x as 1/width.
-        h = self._relative_step * size * float(self._width[i]) ** (2 / 3)
-        h = h if self._step is None else float(self._step[i])
-        h = max(h, 2 * self._eps * abs(centre))
-        below, above = centre - lower, upper - centre
-        offsets = -h, h
-        if min(below, above) < h:
-            h = min(h, max(below, above) / 2)
-            offsets = (h, 2 * h) if above > below else (-h, -2 * h)
-        points = [min(max(float(self.dtype.type(centre + d)), lower), upper) for d in offsets]
-        a, b = (point - centre for point in points)
-        if a == 0 or a == b:  # The bounds leave no room.
-            return 0.0, 0.0, 0.0
-        change_a, change_b = (self._value(_replaced(x, i, point)) - value for point in points)
-        lost_to_rounding = abs(change_a) + abs(change_b) <= self._eps**0.8 * abs(value)
-        if lost_to_rounding and self._step is None and size < max(abs(centre), 1) * _STEP_GROWTH:
-            self._typical_size[i] = _STEP_GROWTH * size
-            return self._derivative(x, value, i)
-        half_curvature = (change_b / b - change_a / a) / (b - a)
-        if not np.isfinite(half_curvature):
-            return np.nan, 0.0, 0.0
-        if half_curvature:
-            length_scale = math.sqrt(abs(value / half_curvature))
-            self._width[i] = min(max(length_scale / size, self._relative_step), 1)
-            self._typical_size[i] = max(min(length_scale, size, 1), self._min_typical_size[i])
+        is_finite, halves = np.isfinite(curvatures), abs(curvatures) / 2
+        curved, length = is_finite & (halves > 0), np.sqrt(abs(value) / halves)
+        self._width[curved] = np.clip(length / size, self._relative_step, 1)[curved]
+        typical = np.maximum(np.minimum(length, np.minimum(size, 1)), self._min_typical_size)
+        self._typical_size[curved] = typical[curved]
         # Truncation stops the solve only where the values are exact enough to show it, near f = 0.
-        truncation = abs(half_curvature) * h * min(h / size, self._relative_step)
-        truncation_matters = truncation > self._eps**0.4 * math.sqrt(abs(value * half_curvature))
-        error = _ROUNDING_MARGIN * self._eps * abs(value) / h
-        error += truncation_matters * _TRUNCATION_MARGIN * truncation
-        return change_a / a - half_curvature * a, error, 2 * half_curvature
+        truncation = halves * h * np.minimum(h / size, self._relative_step)
+        truncation *= truncation > self._eps**0.4 * np.sqrt(abs(value) * halves)
+        errors = ROUNDING_MARGIN * self._eps * abs(value) / h + _TRUNCATION_MARGIN * truncation
+        known = np.where(is_finite & (h > 0), [errors, curvatures], 0)
+        return np.array([np.where(is_finite, slopes, np.nan), *known])
 
 
 def _fits_float32(value: float) -> bool:
     return abs(value) < 1e38 and float(np.float32(value)) == value
-
-
-def _replaced(x: np.ndarray, i: int, entry: float) -> np.ndarray:
-    copy = x.copy()
-    copy[i] = entry
-    return copy
 
 
 def _scalar(value: Any) -> float:

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator, ValuesView
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from adgd_jax import _checks
@@ -14,14 +15,15 @@ from adgd_jax.methods.osgm_lbfgs import _memory
 from adgd_jax.methods.osgm_lbfgs._halves import Halves
 from adgd_jax.prox._separable import Terms
 from adgd_jax.solver import result
+from adgd_jax.solver.constraints import lagrangian
 from adgd_jax.solver.constraints.given import is_empty
-from adgd_jax.solver.constraints.untraced import Untraced
+from adgd_jax.solver.inputs.bounds import parse as parse_bounds
 from adgd_jax.solver.loop import causes, drivers, surface
 from adgd_jax.solver.loop.causes import Cause
 from adgd_jax.solver.loop.iterate import Iterate
-from adgd_jax.solver.loop.state import Oracle, Problem, Run
+from adgd_jax.solver.loop.state import Oracle, Outcome, Problem, Run
 from adgd_jax.solver.result import Status
-from adgd_jax.solver.scipy_method import _constrained
+from adgd_jax.solver.scipy_method._constraints import Constraints
 from adgd_jax.solver.scipy_method._function import Function
 
 if TYPE_CHECKING:
@@ -32,7 +34,6 @@ Bounds = tuple[np.ndarray, np.ndarray]
 _SUCCESS, _LIMIT, _FAILURE, _STOPPED = 0, 1, 2, 99
 # The default of maxfun is L-BFGS-B's, but enough for this many gradients by differences.
 _DEFAULT_MAXFUN, _MIN_GRADIENTS = 15_000, 1_000
-_BY_CALLBACK = _STOPPED, "`callback` raised `StopIteration`."
 _TOO_FEW_DIGITS = (
     "The values have too few digits for differences to locate the minimum. Give jac, or remove any "
     "large constant from fun."
@@ -116,44 +117,49 @@ def scipy_method(
     _checks.in_range("maxcor", maxcor, 1, ends="[)")
 
     x0 = np.array(x0, float).ravel()
-    box = _read_bounds(bounds, x0.size)
+    box = _read_bounds(bounds, x0)
     x0 = x0 if box is None else np.clip(x0, *box)
     function = Function(fun, jac, args, x0, box, _read_step(eps, x0.size))
     if maxfun is None:
         maxfun = max(_DEFAULT_MAXFUN, 0 if jac else _MIN_GRADIENTS * (2 * x0.size + 1))
-    limits = _Limits(function, box, _notifier(callback), gtol, ftol, maxiter, maxfun)
     constraints = (
         list(constraints) if isinstance(constraints, Iterator | ValuesView) else constraints
     )
-    untraced = None if is_empty(constraints) else Untraced(constraints, args, x0, box)
-    real = np.float32 if untraced and untraced.is_single else function.dtype.type
+    rows = None if is_empty(constraints) else Constraints(constraints, args, function, x0)
+    rows = rows if rows and rows.ends[-1] else None
+    tolerances = (None, None) if rows else (gtol, ftol)
+    limits = _Limits(function, _notifier(callback), *tolerances, maxiter, maxfun)
+    real = (rows or function).dtype.type
     with np.errstate(over="ignore"):
         terms = None if box is None else Terms(real(box[0]), real(box[1]), None, None)
-    method = Halves(None, real(1), int(maxcor))
-    most, is_dense = np.int32(np.iinfo(np.int32).max), surface.is_dense(x0, is_exact=False)
     problem = Problem(
-        real(x0), method, most, terms=terms, is_dense=is_dense, has_given_gradient=bool(jac)
+        real(x0),
+        Halves(None, real(1), int(maxcor)),
+        np.int32(np.iinfo(np.int32).max),
+        terms=terms,
+        is_dense=surface.is_dense(x0, is_exact=False),
+        has_given_gradient=bool(jac),
+        outer_loop=lagrangian.solve if rows else None,
     )
-    if untraced is not None:
-        return _with_constraints(problem, untraced, limits, x0)
-    outcome = drivers.eager(problem, Oracle(function), drivers.Start(), limits)
+    start = drivers.Start(rows and rows.first_penalty())
+    outcome = drivers.eager(problem, Oracle(rows or function), start, limits)
 
     point, end = outcome.point, limits.end
-    if end is not None and end[0] == _SUCCESS:
-        point = limits.point
-    x, hess_inv = function.within_bounds(point.params), _inverse_hessian(outcome.method)
+    point = limits.point if end is not None and end[0] == _SUCCESS else point
+    x, value = function.within_bounds(point.params), float(point.value)
+    fields = rows.fields(outcome) if rows else {"hess_inv": _inverse_hessian(outcome.method)}
     if end is None or (end[0] == _LIMIT and outcome.status == Status.CONVERGED):
-        names = [] if outcome.concerned.all() else causes.names(outcome.concerned, "x")
-        words = result.describe(Status(outcome.status), Cause(outcome.cause), names)
-        end = _SUCCESS if outcome.status == Status.CONVERGED else _FAILURE, words
-        valley = hess_inv if outcome.cause == Cause.FLAT else None
-        if end[0] == _SUCCESS and not function.can_locate(x, float(point.value), x0, valley):
+        end = _verdict(outcome, rows, gtol)
+        valley = fields.get("hess_inv") if outcome.cause == Cause.FLAT else None
+        # Under constraints the gradient of the loss need not vanish, and may show its own digits.
+        is_resolved = rows and function.resolves(x, value, point.grad)
+        if end[0] == _SUCCESS and not (is_resolved or function.can_locate(x, value, valley)):
             end = _FAILURE, _TOO_FEW_DIGITS
-        elif outcome.status == Status.STALLED and not jac:
-            end = _FAILURE, f"{words} {_MAY_BE_DIFFERENCES}"
+        elif end[0] == _FAILURE and outcome.status == Status.STALLED and not (jac or rows):
+            end = _FAILURE, f"{end[1]} {_MAY_BE_DIFFERENCES}"
     return OptimizeResult(
         x=x,
-        fun=float(point.value),
+        fun=value,
         jac=point.grad.astype(float),
         nit=limits.iterations,
         nfev=function.value_evals,
@@ -161,8 +167,24 @@ def scipy_method(
         status=end[0],
         success=end[0] == _SUCCESS,
         message=end[1],
-        hess_inv=hess_inv,
+        **fields,
     )
+
+
+# shgo looks its local method up by ``method.lower()``, and has an entry for a custom one.
+scipy_method.lower = lambda: "_custom"  # type: ignore[attr-defined]
+
+
+def _verdict(outcome: Outcome, rows: Constraints | None, gtol: float | None) -> tuple[int, str]:
+    """The code and the message of a solve that none of SciPy's limits has ended."""
+    converged = outcome.status == Status.CONVERGED
+    if rows and not converged and gtol is not None and rows.kkt_error(outcome) <= gtol:
+        return _SUCCESS, "Converged: the KKT conditions hold to within gtol."
+    names = [] if outcome.concerned.all() else causes.names(outcome.concerned, "x")
+    if rows and outcome.cause == Cause.INFEASIBLE:
+        names = causes.names(rows.split(outcome.method.violated), "constraints")
+    words = result.describe(Status(outcome.status), Cause(outcome.cause), names)
+    return _SUCCESS if converged else _FAILURE, words
 
 
 @dataclasses.dataclass
@@ -170,7 +192,6 @@ class _Limits:
     """SciPy's own ways to end a solve, and its callback, as a `drivers.Observer`."""
 
     function: Function
-    box: Bounds | None
     notify: Callable[[np.ndarray, float], Any] | None
     gtol: float | None
     ftol: float | None
@@ -182,53 +203,32 @@ class _Limits:
 
     def __call__(self, run: Run, stepped: bool) -> bool:
         before, self.point = self.point, run.point
-        moved = before is not None and before is not run.point
+        moved = before is not None and before.params.tobytes() != run.point.params.tobytes()
         self.iterations += moved
         # The length of the first step is a guess, so a small decrease there proves nothing.
-        full_step = moved and stepped and self.iterations > 1 and run.method.state.step_size == 1
-        self.end = self._termination(run.point, before if full_step else None)
+        counts = self.ftol is not None and moved and stepped and self.iterations > 1
+        is_full = counts and run.method is not None and run.method.state.step_size == 1
+        self.end = self.end or self._termination(run.point, before if is_full else None)
         if moved and self.notify is not None:
             try:
                 self.notify(self.function.within_bounds(run.point.params), float(run.point.value))
             except StopIteration:
-                self.end = _BY_CALLBACK
+                self.end = _STOPPED, "`callback` raised `StopIteration`."
         return self.end is not None
 
     def _termination(self, now: Iterate, before: Iterate | None) -> tuple[int, str] | None:
-        if self.gtol is not None and now.finite and _projected_gradient(now, self.box) <= self.gtol:
+        box = self.function.box
+        if self.gtol is not None and now.finite and _projected_gradient(now, box) <= self.gtol:
             return _SUCCESS, "Converged: the projected gradient is within gtol."
         if self.ftol is not None and before is not None:
             size = max(abs(before.value), abs(now.value), 1)
             if before.value - now.value <= self.ftol * size:
                 return _SUCCESS, "Converged: the relative reduction of f is within ftol."
-        return self.limit(self.iterations)
-
-    def limit(self, iterations: int) -> tuple[int, str] | None:
-        if self.maxiter is not None and iterations >= self.maxiter:
+        if self.maxiter is not None and self.iterations >= self.maxiter:
             return _LIMIT, "The iterations reached maxiter."
         if self.function.value_evals >= self.maxfun:
             return _LIMIT, "The evaluations reached maxfun."
         return None
-
-
-def _with_constraints(
-    problem: Problem, untraced: Untraced, limits: _Limits, x0: np.ndarray
-) -> "OptimizeResult":
-    from scipy.optimize import OptimizeResult
-
-    function = limits.function
-    iterations = _constrained.Iterations(untraced, limits.notify, limits.limit, _BY_CALLBACK)
-    fields, success, words = _constrained.solve(
-        problem, function, untraced, iterations, limits.gtol
-    )
-    end = iterations.end or (_SUCCESS if success else _FAILURE, words)
-    point = fields["x"], fields["fun"], fields["jac"]
-    if end[0] == _SUCCESS and not _constrained.has_digits(function, *point, x0):
-        end = _FAILURE, _TOO_FEW_DIGITS
-    counts = {"nit": iterations.count, "nfev": function.value_evals, "njev": function.grad_evals}
-    return OptimizeResult(
-        fields | counts, status=end[0], success=end[0] == _SUCCESS, message=end[1]
-    )
 
 
 def _inverse_hessian(state: Any) -> Any:
@@ -243,32 +243,22 @@ def _inverse_hessian(state: Any) -> Any:
     return InverseHessian(diagonal, steps[used], changes[used])
 
 
-def _read_bounds(bounds: Any, size: int) -> Bounds | None:
-    """The lower and the upper bounds; ``None`` if none is finite.
-
-    SciPy's rules differ from those of `minimize`: a sequence always holds pairs, even if it
-    is two by two, one pair serves for all entries, and the result is always in float64.
-    """
-    if bounds is None:
+def _read_bounds(given: Any, x0: np.ndarray) -> Bounds | None:
+    """The bounds in float64; ``None`` if none is finite. As in SciPy, a sequence holds pairs."""
+    if given is None:
         return None
-    try:
-        sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else zip(*bounds, strict=True)
-        lower, upper = (
-            np.broadcast_to(
-                [
-                    none if x is None else np.asarray(x, float).item()
-                    for x in np.atleast_1d(np.array(side, object))
-                ],
-                size,
+    if not hasattr(given, "lb"):
+        try:
+            given = list(zip(*([np.squeeze(x)[()] for x in pair] for pair in given), strict=True))
+        except (TypeError, ValueError):
+            given = []
+        if len(given) != 2 or len(given[0]) not in (1, x0.size):
+            raise ValueError(
+                f"bounds must be a Bounds, or a pair (low, high) for each of the {x0.size} entries."
             )
-            for side, none in zip(sides, (-np.inf, np.inf), strict=True)
-        )
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"bounds must be a Bounds, or a pair (low, high) for each of the {size} entries of x0."
-        ) from error
-    for i in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)):
-        raise ValueError(f"The bounds of x[{i}] leave no value: ({lower[i]}, {upper[i]}).")
+    with jax.enable_x64(True):
+        sides = parse_bounds(given, x0, True, "x")
+    lower, upper = (np.broadcast_to(side, x0.shape) for side in sides)
     return (lower, upper) if np.isfinite([lower, upper]).any() else None
 
 
@@ -280,9 +270,9 @@ def _read_step(eps: float | np.ndarray | None, size: int) -> np.ndarray | None:
     return np.broadcast_to(eps, size)
 
 
-def _projected_gradient(now: Iterate, box: Bounds | None) -> float:
+def _projected_gradient(now: Iterate, box: Bounds) -> float:
     """The largest entry of L-BFGS-B's projected gradient."""
-    grad = now.grad if box is None else np.clip(now.grad, now.params - box[1], now.params - box[0])
+    grad = np.clip(now.grad, now.params - box[1], now.params - box[0])
     # A difference that rounding has made zero proves nothing.
     return float(
         np.max(np.abs(grad) + (0 if now.grad_error is None else now.grad_error), initial=0)

@@ -77,7 +77,7 @@ def test_the_least_can_is_found_though_its_volume_has_no_gradient_on_the_bounds(
         return 2 * np.pi * x[0] * (x[0] + x[1])
 
     holds = Constraint(lambda x, volume: np.pi * x[0] ** 2 * x[1] - volume, lower=0)
-    for seed in range(40):
+    for seed in range(150):
         rng = np.random.default_rng(seed)
         volume, start = 10 ** rng.uniform(-4, 2), np.exp(rng.normal(size=2))
         result = minimize(area, start, args=(volume,), bounds=(0, None), constraints=holds)

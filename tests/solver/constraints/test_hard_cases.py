@@ -13,7 +13,7 @@ from adgd_jax.solver.constraints import lagrangian
 def _with_and_without_sqp(request, monkeypatch):
     """The augmented Lagrangian must stand alone, as it does on a large problem."""
     if request.param == "without_sqp":
-        monkeypatch.setattr(lagrangian, "_MOST_TURNS", 0)
+        monkeypatch.setattr(lagrangian, "_ROUNDS_WITH_SQP", 0)
 
 
 def square(x):

@@ -149,7 +149,18 @@ def test_a_coarser_leaf_sets_the_precision_and_bounds_still_hold(x64):
     assert 0.7 <= result.params[1] < 0.7 + 1e-6
 
 
-@pytest.mark.parametrize("nothing", [(), [], {}, None])
+NO_ROWS = [Constraint(lambda x: x[:0], 0), {"type": "eq", "fun": lambda x: []}]
+
+
+@pytest.mark.parametrize("collect", [iter, lambda items: dict(enumerate(items)).values()])
+def test_constraints_may_be_any_iterable_and_some_may_have_no_values(collect):
+    constraints = collect([*NO_ROWS, Constraint(jnp.sum, upper=3)])
+    result = minimize(distance, jnp.zeros(3), constraints=constraints)
+    np.testing.assert_allclose(result.params, TARGET - 2, atol=1e-5)
+    assert [y.shape for y in result.multipliers] == [(0,), (0,), ()]
+
+
+@pytest.mark.parametrize("nothing", [(), [], {}, None, NO_ROWS, LinearConstraint(np.ones((0, 3)))])
 def test_a_solve_without_constraints_has_no_multipliers(nothing):
     result = minimize(distance, jnp.zeros(3), constraints=nothing)
     assert (result.multipliers, result.violation) == ((), 0)

@@ -97,3 +97,30 @@ def test_a_large_sparse_isotonic_regression():
     )
     assert found.success
     np.testing.assert_allclose(found.x, scipy.optimize.isotonic_regression(y).x, atol=1e-7)
+
+
+def test_a_constraint_may_have_no_values():
+    nothing = {"type": "ineq", "fun": lambda x: x[:0]}
+    np.testing.assert_allclose(solve([nothing, *DICTS]).x, ANSWER, rtol=1e-7)
+    np.testing.assert_array_equal(solve(nothing).x, 1)
+
+
+@pytest.mark.parametrize(
+    ("constraints", "answer"), [(None, -1), ({"type": "ineq", "fun": lambda x: x[0] + 0.5}, 1)]
+)
+def test_shgo_takes_it_as_its_local_method(constraints, answer):
+    def wells(x):
+        return (x[0] ** 2 - 1) ** 2 + tilt(x[0]) + x[1] ** 2
+
+    def tilt(t):  # It is level at ±1, and lower at −1.
+        return 0.1 * (t - t**3 / 3)
+
+    found = scipy.optimize.shgo(
+        wells,
+        [(-2, 1.7), (-1, 2)],
+        constraints=constraints,
+        n=64,
+        sampling_method="sobol",
+        minimizer_kwargs={"method": scipy_method},
+    )
+    np.testing.assert_allclose(found.x, [answer, 0], atol=1e-6)

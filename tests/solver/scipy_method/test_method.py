@@ -98,7 +98,7 @@ def test_eps_is_the_absolute_step_and_equal_bounds_fix_an_entry():
     bounds = [(None, None), (0.5, 0.5), (None, 0.5)]
     options = {"eps": 1e-3, "maxiter": 0}
     solve(lambda x: points.append(x) or rosen(x), X0, bounds=bounds, options=options)
-    expected = [[0, 0, 0], [-1, 0, 0], [1, 0, 0], [0, 0, -1], [0, 0, -2]]
+    expected = [[0, 0, 0], [-1, 0, 0], [0, 0, -1], [1, 0, 0], [0, 0, -2]]
     np.testing.assert_allclose((points - np.array([-1.2, 0.5, 0.5])) / 1e-3, expected, atol=1e-9)
 
 
