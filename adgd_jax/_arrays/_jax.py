@@ -107,9 +107,9 @@ def times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
 
 def product(left: jax.Array, right: jax.Array) -> jax.Array:
     """`matmul`; for small matrices as a sum, which XLA fuses and ``vmap`` keeps vectorised."""
-    if len(right) > _SMALL_MATRIX:
+    if not 0 < len(right) <= _SMALL_MATRIX:
         return matmul(left, right)
-    return jnp.sum(left[:, :, None] * right[None], axis=1)
+    return functools.reduce(jnp.add, map(jnp.outer, left.T, right))
 
 
 def outer(weights: jax.Array, vector: Any) -> Any:
@@ -160,14 +160,39 @@ def when(condition: Any, update: Callable[[T], T], state: T) -> T:
 def branch(condition: Any, update: Callable[[T], T], state: T) -> T:
     """`when` for a costly update, which is skipped. It has no reverse-mode derivative.
 
-    Unlike ``lax.cond``, a loop of at most one pass works in place, and under ``vmap`` it is still
-    skipped if no member of the batch needs it.
+    Unlike ``lax.cond``, a loop of at most one pass works in place. Under ``vmap`` it is skipped if
+    no member of the batch needs it. Its flag stays a scalar, or XLA would hoist the update out.
     """
 
     def once(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
-        return jnp.asarray(False), like(update(carry[1]), carry[1])
+        old = carry[1]
+        return jnp.asarray(False), _only_where(condition, like(update(old), old), old)
 
-    return while_loop(lambda carry: carry[0], once, (condition, state))[1]
+    return while_loop(lambda carry: carry[0], once, (anyone(condition), state))[1]
+
+
+@jax.custom_batching.custom_vmap
+def anyone(flag: jax.Array) -> jax.Array:
+    """Whether ``flag`` is true for any member of the batch, if there is one."""
+    return flag
+
+
+@anyone.def_vmap
+def _(size: int, in_batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    return anyone(flags.any()), False
+
+
+@jax.custom_batching.custom_vmap
+def _only_where(condition: jax.Array, new: T, old: T) -> T:
+    """`select`, where ``condition`` is known to hold for some member of any batch."""
+    return new
+
+
+@_only_where.def_vmap
+def _(size: int, in_batched: list[Any], *args: Any) -> tuple[Any, Any]:
+    axes = jax.tree.map(lambda own: 0 if own else None, tuple(in_batched))
+    chosen = jax.vmap(select, axes)(*args)
+    return chosen, jax.tree.map(lambda _: True, chosen)
 
 
 def batched_with(state: T, inputs: Any) -> T:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adgd_jax._arrays import Vec, namespace
+from adgd_jax._arrays import Vec, _jax, namespace
 
 # Under vmap LAPACK takes one matrix at a time. For one this small, that is most of a solve's time.
 _FEW_ROWS = 8
@@ -33,33 +33,37 @@ def _jacobi(matrix: jax.Array, axes: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Rotates disjoint pairs of rows and columns at once, as in a round-robin tournament."""
     size, eps = len(matrix), jnp.finfo(matrix.dtype).eps
     rounds, index = size - 1 + size % 2, np.arange(size)
-    # The round in which two rows meet. If their number is even, the last plays whoever is left.
-    meetings = (index[:, None] + index) % rounds
-    if size % 2 == 0:
-        meetings[-1] = meetings[:, -1] = 2 * index % rounds
-    np.fill_diagonal(meetings, -1)
+    partners = (np.arange(rounds)[:, None] - index) % rounds
+    if size % 2 == 0:  # Whoever would sit out plays the last row.
+        partners = np.where(partners == index, rounds, partners)
+        partners[:, -1] = np.argmax(partners[:, :-1] == rounds, axis=1)
+
+    def is_large(entry: jax.Array, first: jax.Array, second: jax.Array) -> jax.Array:
+        return abs(entry) > eps**1.25 * jnp.sqrt(abs(first)) * jnp.sqrt(abs(second))
 
     def goes_on(carry: _Sweep) -> jax.Array:
-        matrix, _, count = carry
-        roots = jnp.sqrt(eps * abs(jnp.diagonal(matrix)))
-        is_large = (abs(matrix) > eps**0.25 * jnp.outer(roots, roots)) & (index[:, None] < index)
-        return jnp.any(is_large) & (count < _MOST_SWEEPS * rounds)
+        (matrix, _, count), diagonal = carry, jnp.diagonal(carry[0])
+        left = is_large(matrix, diagonal[:, None], diagonal[None]) & (index[:, None] < index[None])
+        # A whole batch plays the same round. It changes nothing in a matrix that is done.
+        return _jax.anyone(left.any()) & (count < _MOST_SWEEPS * rounds)
 
     def one_round(carry: _Sweep) -> _Sweep:
-        matrix, axes, count = carry
-        diagonal = jnp.diagonal(matrix)
-        gap = (diagonal[:, None] - diagonal[None]) / 2
+        (matrix, axes, count), diagonal = carry, jnp.diagonal(carry[0])
+        partner = jnp.asarray(partners)[count % rounds]
         # The upper triangle decides, so that the two rows of a pair agree exactly.
-        upper = index[:, None] < index
-        entry = jnp.where(upper, matrix, matrix.T)
-        sign = jnp.where(gap == 0, np.where(upper, 1, -1), jnp.sign(gap))
-        tangent = sign * entry / (abs(gap) + jnp.hypot(gap, entry))
-        tangent = jnp.where((meetings == count % rounds) & (entry != 0), tangent, 0)
-        cosine = jax.lax.rsqrt(1 + jnp.sum(tangent**2, axis=1, keepdims=True))
-        rotation = cosine * (tangent + np.eye(size, dtype=matrix.dtype))
-        product = namespace(matrix).product
-        rotated = product(product(rotation, matrix), rotation.T)
-        return jnp.where(tangent == 0, rotated, 0), product(rotation, axes), count + 1
+        entry = matrix[jnp.minimum(index, partner), jnp.maximum(index, partner)]
+        ratio = (diagonal - diagonal[partner]) / (2 * entry)
+        sign = jnp.sign(jnp.where(ratio == 0, partner - index, ratio))
+        turns = is_large(entry, diagonal, diagonal[partner]) & (partner != index)
+        tangent = jnp.where(turns, sign / (abs(ratio) + jnp.sqrt(ratio**2 + 1)), 0)
 
-    matrix, axes, _ = namespace(matrix).while_loop(goes_on, one_round, (matrix, axes, jnp.int32(0)))
+        def rotate(rows: jax.Array) -> jax.Array:
+            return (rows + tangent[:, None] * rows[partner]) * jax.lax.rsqrt(1 + tangent**2)[
+                :, None
+            ]
+
+        is_zero = turns[:, None] & (partner[:, None] == index[None])
+        return jnp.where(is_zero, 0, rotate(rotate(matrix).T).T), rotate(axes), count + 1
+
+    matrix, axes, _ = _jax.while_loop(goes_on, one_round, (matrix, axes, jnp.int32(0)))
     return jnp.diagonal(matrix), axes

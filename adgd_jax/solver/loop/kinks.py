@@ -61,5 +61,5 @@ def update(kinks: Kinks, model: Model, precision: Precision, trial: Trial, scale
         along = xp.maximum(along, resolution(precision) * scale)
         return xp.select(is_kink, matrix + xp.outer(jump, jump / along), matrix)
 
-    matrix = xp.when(is_thrown_back, add, xp.when(was_short, fade, kinks.matrix))
+    matrix = xp.branch(is_thrown_back, add, xp.when(was_short, fade, kinks.matrix))
     return Kinks(matrix, xp.select(xp.some(kinks.matrix != 0), kinks.first_value, here.value))
