@@ -147,7 +147,7 @@ def fit(
         ax: The axes. A second fit on the same axes shares the panel.
         **style: For matplotlib.
     """
-    if not (isinstance(fitted, CurveFit) and errors.is_single(fitted)):
+    if not (isinstance(fitted, CurveFit) and errors.is_matrix(fitted.covariance)):
         raise TypeError("fitted must be what one call of curve_fit returned.")
     shapes = np.shape(xdata), np.shape(ydata)
     if len(shapes[0]) != 1 or shapes[0] != shapes[1] or np.iscomplexobj(ydata):

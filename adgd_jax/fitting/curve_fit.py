@@ -103,7 +103,7 @@ class CurveFit(Uncertainty):
         return tuple(self)[index]
 
     def __repr__(self) -> str:
-        if not errors.is_single(self):
+        if not errors.is_matrix(self.covariance):
             return f"CurveFit(params={self.params!r}, result={self.result!r}, ...)"
         lines = errors.table(self, list(self.names))
         if count := int(self.degrees_of_freedom):

@@ -74,7 +74,7 @@ class Uncertainty:
         return precision.run(lambda: _derive(self, fn), self.params, {})
 
     def __repr__(self) -> str:
-        if not is_single(self):
+        if not is_matrix(self.covariance):
             return f"Uncertainty(standard_errors={self.standard_errors!r}, ...)"
         return "\n".join(table(self, names(self.params)))
 
@@ -120,11 +120,6 @@ def _derive(found: Uncertainty, fn: Callable[[ArrayTree], ArrayTree]) -> Derived
     errors = xp.where(is_known | (errors != errors), errors, math.inf)
     errors = xp.where(rows[0, 0] == math.inf, math.inf, errors)
     return Derived(*(flat.unravel(x, shapes[:1])[0] for x in (values, errors)))
-
-
-def is_single(found: Uncertainty) -> bool:
-    """Whether it holds the numbers of one fit."""
-    return is_matrix(found.covariance)
 
 
 def is_matrix(matrix: Any) -> bool:

@@ -38,7 +38,9 @@ def make(linearise: Staged, terms: Terms | None, loss: Any, scale: Scalar, x: Ve
     values, zero = linearise.shapes[0], x.dtype.type()
     rows = np.empty((min(values.size, len(x)), len(x)), x.dtype)
     extra = Linearisation(Model(rows, rows[:, 0]), x, zero)
-    evaluate = functools.partial(_evaluate, jax.device_put(linearise), terms, loss, float(scale))
+    evaluate = functools.partial(
+        _evaluate, programs.on_device(linearise), terms, loss, float(scale)
+    )
     return _OnHost(
         np.errstate(all="ignore")(evaluate), Evaluation(values.dtype.type(), x, extra=extra)
     )

@@ -34,11 +34,15 @@ class Halves:
     learning_rate: Numeric
     memory_size: int = dataclasses.field(metadata={"static": True})
 
+    def empty(self, x: Vec, slots: int | None = None) -> OSGMLBFGSState:
+        learner_state = optax.ScaleByRssState(_diagonal.zeros(x))
+        return _step.empty(x, slots or self.memory_size, learner_state)
+
     def init(self, x: Vec, stored: OSGMLBFGSState | None) -> Stepping:
         xp = namespace(x)
         slots = _memory.useful_size(xp.size(x), self.memory_size)
         if stored is None:
-            state = _step.empty(x, slots, optax.ScaleByRssState(_diagonal.zeros(x)))
+            state = self.empty(x, slots)
         else:
             state = stored._replace(memory=_memory.resize(stored.memory, slots))
         zero = xp.zeros_like(state.scale)

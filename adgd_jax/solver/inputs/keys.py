@@ -47,6 +47,11 @@ def key(jaxpr: Jaxpr, with_rules: bool) -> Hashable:
     return (*parts, *map(of_atom, jaxpr.outvars))
 
 
+def has_rules(jaxpr: Jaxpr) -> bool:
+    """Whether it has a custom rule for a derivative or for ``vmap``."""
+    return hash(key(jaxpr, False)) != hash(key(jaxpr, True))
+
+
 def _implementation(equation: Any) -> Any:
     """The jaxpr of a primitive made with Equinox, whose parameters are new at each trace.
 

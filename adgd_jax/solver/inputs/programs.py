@@ -24,6 +24,8 @@ T = TypeVar("T")
 
 # The programs that are kept; an older one is freed, with whatever it holds.
 CACHE_SIZE = 128
+# An array of this many entries costs less to pass from NumPy at each call than to move once.
+_SMALL = 2**10
 
 _cache: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _lock = threading.RLock()
@@ -148,13 +150,13 @@ def stage_loss(closed: Any, shapes: ArrayTree) -> Staged:
     groups = tuple(map(len, vectors))
 
     def make() -> Program:
-        program, plain = Program(jaxpr, groups), keys.key(jaxpr, False)
-        has_rules = hash(plain) != hash(keys.key(jaxpr, True))
-        if not has_rules or _checks.is_traced(data):
+        program = Program(jaxpr, groups)
+        if _checks.is_traced(data) or not keys.has_rules(jaxpr):
             return program
         # A custom rule is often a new function at each trace. Its derivative shows what it does.
         derivative = _first_derivative(program, data, list(map(_shape, closed.in_avals)))
-        return program if derivative is None else cached((plain, derivative), lambda: program)
+        key = keys.key(jaxpr, False), groups, derivative
+        return program if derivative is None else cached(key, lambda: program)
 
     return _staged(jaxpr, data, shapes, True, make, groups)
 
@@ -182,11 +184,18 @@ def _staged(
     groups: tuple[int, ...] = (),
 ) -> Staged:
     # A rule may hold the tracers of the caller's jit or vmap, which must not outlive it.
-    is_private = with_rules and _checks.is_traced(data)
+    is_private = with_rules and _checks.is_traced(data) and keys.has_rules(jaxpr)
     program = make() if is_private else cached((keys.key(jaxpr, with_rules), groups), make)
     # A program may be lowered after the user has written to these arrays.
     data = [np.array(x) if isinstance(x, np.ndarray) else x for x in data]
     return Staged(data, program, jax.tree.structure(shapes))
+
+
+def on_device(tree: T) -> T:
+    """``tree``, ready for many calls."""
+    return jax.tree.map(
+        lambda x: jax.device_put(x) if isinstance(x, np.ndarray) and x.size > _SMALL else x, tree
+    )
 
 
 def _shape(aval: Any) -> jax.ShapeDtypeStruct:

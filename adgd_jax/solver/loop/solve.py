@@ -87,9 +87,7 @@ def solve(
         exported = own.export(outcome.method)
     else:
         # The default's state has one structure at any size, so that any checkpoint of it opens.
-        kept = (
-            halves.export(halves.init(x0, None), outcome.point) if only_newton else outcome.method
-        )
+        kept = halves.empty(x0) if only_newton else outcome.method
         exported = halves.map_vectors(space.unpack, kept)
     result = make_result(outcome, space, exported)
     if is_traced:
@@ -132,10 +130,7 @@ def drive(
     watchers = observers.Observers(
         space.unpack, options.callback, options.progress, problem.max_steps, is_traced
     )
-    if not is_traced:
-        oracle = jax.tree.map(
-            lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), oracle
-        )
+    oracle = oracle if is_traced else programs.on_device(oracle)
     driver: Callable[..., Any] = drivers.traced if is_traced else drivers.eager
     observe = (lambda run, done: watchers(run.point, run.steps, done)) if watchers.any else None
     outcome = driver(problem, oracle, start, observe)

@@ -2,7 +2,7 @@
 
 A row is TASK/MODE/SIZE. Its mode is plain, jit, vmap or grad, the last without jit. It runs in a
 new process, where we go first. "First" includes compiling; "warm" is the least of the later calls,
-and "compiled" counts what these still compile. "Gap" is the relative distance between the answers.
+and "compiled" counts what the second calls compile. "Gap" is the answers' relative distance.
 """
 
 import argparse
@@ -81,9 +81,10 @@ def measure(name: str, mode: str, size: int, clock: str) -> dict[str, Any]:
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     turns = [[_timing.timed(call, now)[1] for call in calls.values()]]
+    compiled = sum(event.endswith("backend_compile_duration") for event in events)
     while len(turns) < _MOST_TURNS and np.sum(turns) < _WARM_SECONDS:
         turns.append([_timing.timed(call, now)[1] for call in calls.values()])
-    compiled, warms = sum(x.endswith("backend_compile_duration") for x in events), np.min(turns, 0)
+    warms = np.min(turns, axis=0)
 
     row: dict[str, Any] = {"row": f"{name}/{mode}/{size}", "peer": ", ".join(list(calls)[1:])}
     for kind, (ours, *peer) in ("first", firsts), ("warm", warms):
