@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 from chex import ArrayTree
 
 from adgd_jax._arrays import Vec, flat, namespace
@@ -48,8 +47,9 @@ def _dense(problem: Problem, start: ArrayTree, options: call.Options) -> Result:
     """`fit`, with the whole Jacobian at each point."""
     objective, has_jac = problem._replace(jac=None).objective(), callable(problem.jac)
     inputs, count = (problem.function, objective, problem.scale), problem.function.shapes.size
-    is_traced = drivers.is_tracing(start, inputs, options[:2])
-    residuals, (cost, box), scale = jax.lax.stop_gradient(inputs) if is_traced else inputs
+    may_differentiate = drivers.is_tracing(start, inputs, options[:2])
+    start, (residuals, (cost, box), scale) = constants = drivers.constant((start, inputs))
+    is_traced = drivers.is_tracing(constants, options[:2])
     space = Space(start, not is_traced)
     x0, terms = space.pack(space.arrays(start)), space.terms(box)
     linearise = jacobian.stage(residuals, problem.jac, space, x0)
@@ -69,7 +69,7 @@ def _dense(problem: Problem, start: ArrayTree, options: call.Options) -> Result:
         setting, Oracle(evaluate, curvature), drivers.Start(), space, options, is_traced
     )
     result = solve.make_result(_at_zero_cost(outcome, x0), space, None)
-    if not is_traced:
+    if not may_differentiate:
         return result
     found, value = implicit.attach(objective, result.params, result.value, result.success)
     return result._replace(params=found, value=value)

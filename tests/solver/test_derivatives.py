@@ -279,3 +279,25 @@ def test_a_portfolio_in_its_risks_which_the_constraint_does_not_read():
     risks = jnp.array([0.1, 0.2])
     expected = jax.grad(lambda risks: risks[0] ** -2 / jnp.sum(risks**-2))(risks)
     np.testing.assert_allclose(jax.grad(weight)(risks), expected, 1e-6)
+
+
+@pytest.mark.parametrize("limits", ["none", "bounds", "constraints"])
+def test_outside_jit_a_second_derivative_call_compiles_nothing_and_reads_new_data(
+    limits, compilations
+):
+    total = adgd_jax.Constraint(lambda x, _: jnp.sum(x), upper=1.0)
+    options = {"bounds": {"bounds": (None, 1.0)}, "constraints": {"constraints": total}}
+
+    def loss(x, target):
+        return jnp.sum((x - target**2) ** 2)
+
+    def first_entry(target):
+        return minimize(loss, jnp.zeros(2), args=(target,), **options.get(limits, {})).params[0]
+
+    targets = jnp.array([0.9, 2.0]), jnp.array([0.7, 3.0])
+    for target in targets:
+        compilations.clear()
+        found, (a, b) = jax.grad(first_entry)(target), target.tolist()
+        expected = [a, -b] if limits == "constraints" else [2 * a, 0]
+        np.testing.assert_allclose(found, expected, atol=1e-4)
+    assert not compilations

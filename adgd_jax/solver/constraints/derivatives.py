@@ -34,9 +34,13 @@ def attach(
 
 @attach.defjvp
 def _attach_jvp(primals: Any, tangents: Any) -> Any:
-    answer, (weights, success) = attach(*primals), primals[2:]
-    _, derivative = jax.jvp(lambda data: _root(data, answer, weights), primals[:1], tangents[:1])
-    return answer, jax.tree.map(functools.partial(implicit.nan_unless, success), derivative)
+    answer = attach(*primals)
+    return answer, implicit.run_rule(_tangents, primals[0], tangents[0], answer, *primals[2:])
+
+
+def _tangents(data: Any, tangents: Any, answer: Answer, weights: Vec, success: Scalar) -> Answer:
+    _, derivative = jax.jvp(lambda data: _root(data, answer, weights), (data,), (tangents,))
+    return jax.tree.map(functools.partial(implicit.nan_unless, success), derivative)
 
 
 def _root(data: tuple[Staged, Limits, Terms | None], answer: Answer, weights: Vec) -> Answer:

@@ -80,12 +80,13 @@ def judge(setting: Setting, scales: Scales, now: Rounds, outcome: Outcome, ended
     position = setting.position(x, sample, y, now.position.extent)
     tolerance, eps, sizes = setting.tolerance(position), xp.epsilon(x), scales.sizes(position)
     error = xp.norm(errors / scales.rows)
-    # An error near the tolerance is noise if a whole round cannot reduce it. So it is without a
-    # dense Hessian, for then the subproblem leaves that much error in the parameters.
-    is_noise = (
-        ended & ((error > _PROGRESS * now.error) | (not setting.problem.is_dense)) & (not has_tol)
-    )
-    feasible = xp.every(abs(errors) <= xp.where(is_noise, eps**-0.125, 1.0) * tolerance)
+    # An error near the tolerance is noise if a whole round cannot reduce it, or if the Hessian is
+    # too large to do better. But not while the multipliers drift, as under too weak a penalty.
+    new_y, old_y = (z * position.magnitudes for z in (y, now.position.multipliers))
+    drifts = (xp.norm(new_y - old_y) > eps**0.25 * xp.norm(old_y)) & (xp.dot(new_y, old_y) > 0)
+    is_noise = ended & ~drifts & ((error > _PROGRESS * now.error) | (not setting.problem.is_dense))
+    allowed = tolerance if has_tol else eps ** xp.where(is_noise, -0.125, 0.125) * tolerance
+    feasible = xp.every(abs(errors) <= allowed)
     violated = ~feasible & (abs(limits.excess(sample.values)) > tolerance)
     loss_change = scaling.loss_change(setting, position, sizes)
 

@@ -13,11 +13,13 @@ from chex import ArrayTree
 from adgd_jax._arrays import Vec, flat, namespace
 from adgd_jax.methods.osgm_lbfgs import osgm_lbfgs
 from adgd_jax.prox import _separable
+from adgd_jax.prox._operator import Operator
 from adgd_jax.prox._separable import Terms
 from adgd_jax.solver.constraints import derivatives, given, lagrangian
 from adgd_jax.solver.constraints import model as modelling
 from adgd_jax.solver.constraints.penalty import Limits, Penalty
 from adgd_jax.solver.constraints.state import ConstrainedState
+from adgd_jax.solver.inputs import precision
 from adgd_jax.solver.inputs.call import Given, Options
 from adgd_jax.solver.inputs.space import Space
 from adgd_jax.solver.loop import drivers, surface
@@ -54,16 +56,15 @@ def solve(
         raise ValueError("constraints need at least one parameter.")
     model = modelling.combine(objective.fun, traced, params, forward)
     limits, stored = given.limits(entries, values), _stored_multipliers(state, values)
-    is_traced = drivers.is_tracing(params, objective, model, limits, halves, stored, options[:2])
+    inputs = params, objective.prox, model, limits, stored
+    may_differentiate = drivers.is_tracing(inputs, halves, options[:2])
+    params, *constants = drivers.constant(inputs)
+    is_traced = drivers.is_tracing(params, constants, halves, options[:2])
 
-    def vector(tree: ArrayTree) -> Vec:
-        with np.errstate(over="ignore"):
-            return flat.ravel(tree, jnp if is_traced else np).astype(model.shapes[0].dtype)
-
-    x0, limits = vector(params), Limits(*map(vector, limits))
-    terms, y = _terms(objective, params, x0, vector), vector(stored)
-    first, space = Penalty(limits, y, abs(y) + 1), Space(x0, not is_traced)
-    oracle = modelling.make_oracle(jax.lax.stop_gradient(model) if is_traced else model, first, x0)
+    dtype, module = model.shapes[0].dtype, jnp if is_traced else np
+    x0, lower, upper, y = (_vector(x, dtype, module) for x in (params, *constants[2], constants[3]))
+    first, space = Penalty(Limits(lower, upper), y, abs(y) + 1), Space(x0, not is_traced)
+    oracle, terms = modelling.make_oracle(constants[1], first, x0), _terms(constants[0], params, x0)
     is_dense = surface.is_dense(x0, oracle.curvature is not None)
     problem = loop.make_problem(
         space, x0, halves, options, terms=terms, is_dense=is_dense, outer_loop=lagrangian.solve
@@ -76,19 +77,22 @@ def solve(
 
     duals, success = outcome.method, outcome.status == Status.CONVERGED.value
     answer = derivatives.Answer(outcome.point.params, duals.multipliers, outcome.point.value)
-    violation = abs(limits.excess(duals.values)).max()
-    if is_traced:
-        answer = derivatives.attach((model, limits, terms), answer, duals.weights, success)
-        violation = jax.lax.stop_gradient(violation)
+    violation = abs(first.limits.excess(duals.values)).max()
+    if may_differentiate:
+        limits = Limits(*(_vector(side, dtype, jnp) for side in limits))
+        data = model, limits, _terms(objective.prox, params, jnp.asarray(x0))
+        answer = derivatives.attach(data, answer, duals.weights, success)
     rows = flat.unravel(answer.multipliers, values), flat.split(duals.violated, values)
     multipliers, violated = rows if given.is_list(constraints) else (rows[0][0], rows[1][0])
     kept = ConstrainedState(multipliers, violated, violation)
-    result = _result(outcome, Space(params, not is_traced), kept)._replace(
+    result = _result(outcome, Space(params, not is_traced))
+    result = result._replace(
         params=flat.unravel(answer.params, params),
         value=answer.value.astype(objective.fun.shapes[0].dtype),
+        state=result.state._replace(opt_state=kept),
     )
-    result = loop.with_aux(result, objective, is_traced) if has_aux else result
-    return result if is_traced else jax.device_put(result)
+    result = loop.with_aux(result, objective, may_differentiate) if has_aux else result
+    return result if may_differentiate else precision.from_host(result)
 
 
 def _stored_multipliers(state: Any, values: ArrayTree) -> list[Any]:
@@ -102,16 +106,23 @@ def _stored_multipliers(state: Any, values: ArrayTree) -> list[Any]:
     return leaves
 
 
-def _terms(objective: Objective, params: ArrayTree, x0: Vec, vector: Any) -> Terms | None:
-    """The bounds and strengths, each made a ``vector`` like ``x0``."""
-    if objective.prox is None:
+@np.errstate(over="ignore")
+def _vector(tree: ArrayTree, dtype: np.dtype, module: Any) -> Vec:
+    return flat.ravel(tree, module).astype(dtype)
+
+
+def _terms(prox: Operator | None, params: ArrayTree, x0: Vec) -> Terms | None:
+    """The bounds and strengths, as vectors like ``x0``."""
+    if prox is None:
         return None
-    found = _separable.lean_terms(objective.prox, jax.tree.map(namespace(x0).dense.asarray, params))
+    module = namespace(x0).dense
+    found = _separable.lean_terms(prox, jax.tree.map(module.asarray, params))
     lower, upper = (
         jax.tree.map(functools.partial(_round_inwards, x0.dtype, towards), bounds)
         for bounds, towards in ((found.lower, np.inf), (found.upper, -np.inf))
     )
-    return Terms(*(None if tree is None else vector(tree) for tree in (lower, upper, *found[2:])))
+    trees = lower, upper, *found[2:]
+    return Terms(*(None if tree is None else _vector(tree, x0.dtype, module) for tree in trees))
 
 
 def _round_inwards(dtype: np.dtype, towards: float, bound: Any) -> Any:
@@ -124,9 +135,9 @@ def _round_inwards(dtype: np.dtype, towards: float, bound: Any) -> Any:
     return rounded + dense.where(outside, dense.nextafter(fixed, dtype.type(towards)) - fixed, 0)
 
 
-def _result(outcome: Outcome, space: Space, state: ConstrainedState) -> Result:
+def _result(outcome: Outcome, space: Space) -> Result:
     """The result of an outcome whose vectors are flat."""
     x = space.pack(flat.unravel(outcome.last, space.params))
     concerned = space.pack(flat.split(outcome.concerned, space.params, operator.or_))
     outcome = outcome._replace(point=outcome.point._replace(params=x), last=x, concerned=concerned)
-    return loop.make_result(outcome, space, state)
+    return loop.make_result(outcome, space, None)

@@ -6,7 +6,8 @@ unless a solve is differentiated.
 """
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,11 @@ from adgd_jax._arrays import Vec, Vector, _jax
 from adgd_jax.prox import Operator, _separable
 from adgd_jax.solver.derivatives import linear
 from adgd_jax.solver.inputs import mistakes
+from adgd_jax.solver.inputs.programs import Staged
+from adgd_jax.solver.loop import drivers
 from adgd_jax.solver.loop.objective import Objective
+
+T = TypeVar("T")
 
 
 @jax.custom_jvp
@@ -31,21 +36,43 @@ def attach(
 
 @attach.defjvp
 def _attach_jvp(primals: Any, tangents: Any) -> Any:
-    params, value = attach(*primals)
+    objective, params, _, success = primals
+    outputs = attach(*primals)
+    if objective.is_coupled(params):  # The user's own prox may read data that have changed.
+        return outputs, _tangents(objective, tangents[0], *outputs, success)
+    return outputs, run_rule(_tangents, objective, tangents[0], *outputs, success)
 
+
+def run_rule(rule: Callable[..., T], data: tuple[Any, ...], tangents: Any, *args: Any) -> T:
+    """``rule(data, tangents, *args)``. Outside ``jit`` it is compiled once for a ``data[0]``."""
+    if drivers.is_tracing(data, args):
+        return rule(data, tangents, *args)
+    (fun, *rest), (leaves, structure) = data, jax.tree.flatten(tangents)
+
+    def of_leaves(fun: Staged, rest: list[Any], leaves: list[Any], *args: Any) -> T:
+        data = jax.tree.unflatten(structure, jax.tree.leaves((fun, rest)))
+        return rule(data, jax.tree.unflatten(structure, leaves), *args)
+
+    return fun.derive(rule, of_leaves, rest, leaves, *args)(rest, leaves, *args)
+
+
+def _tangents(
+    objective: Objective,
+    tangents: Objective,
+    params: ArrayTree,
+    value: jax.Array,
+    success: jax.Array,
+) -> tuple[ArrayTree, jax.Array]:
     def outputs(objective: Objective) -> tuple[ArrayTree, jax.Array]:
         root, prox = _root(objective, params), objective.prox
         if prox is None:  # The envelope theorem, which holds even if the minimiser is not unique.
             return root, objective.loss(params)
         return root, (objective.loss(root) + prox.penalty(root)).astype(value.dtype)
 
-    _, derivative = jax.jvp(outputs, primals[:1], tangents[:1])
+    _, derivative = jax.jvp(outputs, (objective,), (tangents,))
     # After a failure, each output depends on every input: a bound that is not active yet may be.
-    success, inputs = primals[3], mistakes.floating(tangents[0])
-    link = jnp.where(success, 0, sum(jnp.sum(tangent).real for tangent in inputs))
-    return (params, value), jax.tree.map(
-        lambda tangent: nan_unless(success, tangent + link.astype(tangent.dtype)), derivative
-    )
+    link = jnp.where(success, 0, sum(jnp.sum(x).real for x in mistakes.floating(tangents)))
+    return jax.tree.map(lambda x: nan_unless(success, x + link.astype(x.dtype)), derivative)
 
 
 def nan_unless(success: jax.Array, tangent: jax.Array) -> jax.Array:

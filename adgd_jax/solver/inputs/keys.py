@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from adgd_jax.solver.inputs.jaxprs import Jaxpr, Literal, is_jaxpr
+from adgd_jax.solver.inputs.jaxprs import Jaxpr, Literal, inner, is_jaxpr
 
 # These carry a rule for their derivative, which is a new function at each trace.
 _WITH_RULES = "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"
@@ -50,6 +50,15 @@ def key(jaxpr: Jaxpr, with_rules: bool) -> Hashable:
 def has_rules(jaxpr: Jaxpr) -> bool:
     """Whether it has a custom rule for a derivative or for ``vmap``."""
     return hash(key(jaxpr, False)) != hash(key(jaxpr, True))
+
+
+def has_own_rules(jaxpr: Jaxpr) -> bool:
+    """Whether it has a custom rule outside any jitted function, whose traces JAX keeps anyway."""
+    return any(
+        equation.primitive.name in _WITH_RULES or any(map(has_own_rules, inner(equation)))
+        for equation in jaxpr.eqns
+        if equation.primitive.name != "jit"
+    )
 
 
 def _implementation(equation: Any) -> Any:

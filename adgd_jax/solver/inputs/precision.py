@@ -122,7 +122,8 @@ def returned(tree: _T) -> _T:
 def from_host(tree: _T) -> _T:
     """`returned`, for what was computed in NumPy."""
     if not _is_widened.get():
-        return jax.device_put(tree)
+        with jax.core.eval_context():  # Under grad, each leaf would otherwise be differentiated.
+            return jax.device_put(tree)
     return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else _in_numpy(x), tree)
 
 

@@ -183,8 +183,8 @@ def _staged(
     make: Callable[[], Program],
     groups: tuple[int, ...] = (),
 ) -> Staged:
-    # A rule may hold the tracers of the caller's jit or vmap, which must not outlive it.
-    is_private = with_rules and _checks.is_traced(data) and keys.has_rules(jaxpr)
+    # A rule may hold the caller's tracers, which must not outlive its jit, vmap or grad.
+    is_private = with_rules and _checks.is_traced(data) and keys.has_own_rules(jaxpr)
     program = make() if is_private else cached((keys.key(jaxpr, with_rules), groups), make)
     # A program may be lowered after the user has written to these arrays.
     data = [np.array(x) if isinstance(x, np.ndarray) else x for x in data]

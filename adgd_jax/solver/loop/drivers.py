@@ -103,6 +103,13 @@ def is_tracing(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
+def constant(tree: Any) -> Any:
+    """``tree`` without derivatives. Under ``grad`` alone that leaves no tracer in it."""
+    return jax.tree.map(
+        lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree
+    )
+
+
 def eager(
     problem: Problem, oracle: Oracle, start: Start, observe: Observer | None = None
 ) -> Outcome:
@@ -116,7 +123,8 @@ def eager(
     host = Oracle(*(part and _OnHost(as_user(part.__call__), part) for part in oracle))
     if oracle.step is not None:  # Its state stays on the device.
         host = host._replace(step=functools.partial(_step_on_host, oracle.step))
-    with np.errstate(all="ignore"):
+    # Under grad, calls on concrete arrays would otherwise miss JAX's fast dispatch.
+    with np.errstate(all="ignore"), jax.core.eval_context():
         return _solve(Direct(Surface(problem, host), observe and as_user(observe)), start)
 
 

@@ -43,9 +43,10 @@ def solve(
         method = adproxgd_accel(objective.prox) if coupled else default_for(params, stored)  # type: ignore[arg-type]
     halves = None if coupled else getattr(method, "halves", None)
     loss = objective.fun.shapes[0]
-    is_traced = drivers.is_tracing(params, objective, halves, state, options[:2])
+    may_differentiate = drivers.is_tracing(params, objective)
+    constant, params, state = drivers.constant((objective, params, state))
+    is_traced = drivers.is_tracing(params, constant, halves, state, options[:2])
     space = Space(params, not is_traced and loss.dtype in (np.float32, np.float64))
-    constant = jax.lax.stop_gradient(objective) if is_traced else objective
     x0, start = space.pack(space.arrays(params)), drivers.Start()
     oracle = make_oracle(constant, space, x0, needs_curvature=options.tol is None)
 
@@ -90,10 +91,10 @@ def solve(
         kept = halves.empty(x0) if only_newton else outcome.method
         exported = halves.map_vectors(space.unpack, kept)
     result = make_result(outcome, space, exported)
-    if is_traced:
+    if may_differentiate := may_differentiate or is_traced:
         found, value = implicit.attach(objective, result.params, result.value, result.success)
         result = result._replace(params=found, value=value)
-    return with_aux(result, objective, is_traced) if has_aux else result
+    return with_aux(result, objective, may_differentiate) if has_aux else result
 
 
 def with_aux(result: Result, objective: Objective, is_traced: bool) -> Result:

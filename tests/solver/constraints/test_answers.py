@@ -72,6 +72,20 @@ def test_an_impossible_limit_is_found_in_any_units(eps, seeds):
         assert result.cause == Cause.INFEASIBLE, seed
 
 
+def test_a_large_offset_does_not_let_a_weak_penalty_pass_for_noise():
+    offset = 1e4
+    for seed in range(20, 40):
+        data, x0, lower, limits, _ = instance(seed)
+        shift = offset * data["units"]
+        data = {key: np.float32(x) for key, x in (data | {"x": data["x"] + offset}).items()}
+        options = {"bounds": (lower + shift, None), "constraints": Constraint(values, *limits)}
+        result = minimize(loss, np.float32(x0 + shift), args=(data,), **options)
+        assert result.success, seed
+        np.testing.assert_allclose(
+            result.params / data["units"], data["x"], 5e-5, err_msg=str(seed)
+        )
+
+
 def test_the_least_can_is_found_though_its_volume_has_no_gradient_on_the_bounds(eps):
     def area(x, volume):
         return 2 * np.pi * x[0] * (x[0] + x[1])
