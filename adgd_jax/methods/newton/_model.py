@@ -18,6 +18,8 @@ from adgd_jax.prox._separable import Terms
 ROUNDINGS = 4
 # The scale follows the Hessian once an entry is off by this factor. Until then the axes stay valid.
 _SCALE_SLACK = 3.0
+# A step that gains the whole loss moves no entry by more than its extent over this.
+_LEAST_SCALE = 0.02
 
 
 class Point(NamedTuple):
@@ -155,24 +157,14 @@ def fit(
 
     A matrix that is ``added`` to the Hessian changes the curvatures, but not the units or noise.
     """
-    xp, size = namespace(extent), abs(here.value)
-    scale, axes, free = frame.scale, frame.axes, frame.free
+    xp, scale, axes, free = namespace(extent), frame.scale, frame.axes, frame.free
     products = xp.where(free[None] & xp.isfinite(products), products / scale[None], 0)
     roots = scale * xp.sqrt(abs((axes * products).sum(axis=0)))
     if added is not None:
         products += xp.where(free[None], xp.product(axes / scale[None], added) / scale[None], 0)
 
-    # Where the loss is nearly straight, its slope shows the unit.
-    slopes = xp.where(free, abs(here.grad), 0)
-    fall = xp.dot(slopes, extent)
-    wanted = xp.maximum(roots, xp.divide(slopes, xp.sqrt(size + fall)))
-    # An entry that hardly matters must not get a curvature of 1. It would mix with all others, and
-    # a short step along any axis would throw it far away. Nor is one let loose at once.
-    least = xp.epsilon(extent) ** 0.25 * first_scale(here, extent)
-    least = xp.maximum(least, frame.roots / _SCALE_SLACK)
-    wanted = xp.where(wanted > 0, xp.maximum(wanted, least), scale)
-    is_off = (wanted > _SCALE_SLACK * scale) | (_SCALE_SLACK * wanted < scale)
-    rescales = frame.is_rough | xp.some(is_off)
+    wanted = _wanted_scale(frame, here, roots, extent)
+    rescales = frame.is_rough | xp.some(_differ(wanted, scale))
     wanted = xp.where(rescales, wanted, scale)
     left, right = xp.select(rescales, (axes.T, products), (axes, products.T))
     ratio = scale / wanted
@@ -182,6 +174,27 @@ def fit(
     curvatures, axes = _eigen.diagonalise((matrix + matrix.T) / 2, axes)
     gross = xp.times(axes**2, (roots / wanted) ** 2)
     return Model(wanted, axes, curvatures, gross, roots, free, error, rescales)
+
+
+def _wanted_scale(frame: Model, here: Point, roots: Vec, extent: Vec) -> Vec:
+    """The ``roots``; or where the loss is nearly straight, the unit that its slope shows.
+
+    An entry that hardly matters gets more. With a scaled curvature of 1 it would mix with all
+    others, and a short step along any axis would throw it far away.
+    """
+    xp = namespace(extent)
+    slopes = xp.where(frame.free, abs(here.grad), 0)
+    own = xp.maximum(roots, xp.divide(slopes, xp.sqrt(abs(here.value) + xp.dot(slopes, extent))))
+    # Nor is an entry let loose at once while its curvature is changing.
+    held = xp.where(_differ(roots, frame.roots) & ~frame.is_rough, frame.scale / _SCALE_SLACK, 0)
+    least = xp.maximum(_LEAST_SCALE * first_scale(here, extent), held)
+    # With a tiny extent that would hide a slope, which is all there is if no curvature shows.
+    least = xp.where(roots > 0, least, xp.minimum(least, own / xp.epsilon(extent)))
+    return xp.where(own > 0, xp.maximum(own, least), frame.scale)
+
+
+def _differ(a: Vec, b: Vec) -> Vec:
+    return (a > _SCALE_SLACK * b) | (b > _SCALE_SLACK * a)
 
 
 def _unit_axes(free: Vec, like: Vec) -> Vec:
@@ -203,7 +216,7 @@ def probe_lengths(
     change = xp.maximum(
         xp.sqrt(error * size * curvatures), 100 * slope_noise(model, here, precision)
     )
-    shortest, longest = 30 * precision.grad * spans, error**0.25 / 4 * spans
+    shortest, longest = 30 * precision.grad * spans, error ** (1 / 6) * spans
     return xp.clip(xp.divide(change, curvatures, math.inf), shortest, longest)
 
 

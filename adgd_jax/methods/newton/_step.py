@@ -20,7 +20,8 @@ class Trust(NamedTuple):
 
     Attributes:
         radius: The longest step along any axis; 0 until it is chosen.
-        stretch: The factor on Newton's step, which is too short on a tail such as that of eˣ or x⁴.
+        stretch: The factor on the step. It grows on a tail such as that of eˣ or x⁴, where Newton's
+            steps are too short. It shrinks if the radius is below the rounding of x.
     """
 
     radius: Scalar
@@ -70,7 +71,10 @@ def newton_terms(model: Model, here: Point, precision: Precision) -> Newton:
         noise = noise + model.along_axes(here.grad_error / model.scale) / 2
     of_sum = precision.value * xp.sqrt(model.gross) * xp.sqrt(abs(here.value))
     noise = xp.where(model.cancels(precision), noise + of_sum / _model.ROUNDINGS, noise)
-    is_unresolved = size <= xp.where(model.is_rough, model.error, model.error**2) * model.gross
+    is_unresolved = (
+        size
+        <= xp.where(model.is_rough, model.error, _model.exact_error(precision) ** 2) * model.gross
+    )
     most = _model.ROUNDINGS * _model.slope_noise(model, here, precision)
     noise = xp.where(is_unresolved, most, noise)
     curvatures = size + precision.grad**2 * xp.where(model.gross > 0, model.gross, 1)
@@ -179,8 +183,15 @@ def judge(
     growth = xp.clip(0.5 / abs(1 - xp.minimum(ratio, 1)), 1, _LARGEST_GROWTH)
     shorter = xp.where(trust.stretch > 1, trust.radius, _SHRINKAGE * plan.length)
     radius = xp.where(accept, growth * plan.length, shorter)
+    # A rough model hides shallow slopes, and a step that is short for that says nothing of them.
+    is_hidden = model.is_rough & (accept | (plan.length == 0))
+    radius = xp.maximum(radius, xp.where(is_hidden, trust.radius, 0))
     stretches = accept & (plan.step_size >= 1) & (left > _CONTRACTION)
-    new = xp.like(Trust(radius, xp.where(stretches, 2 * trust.stretch, 1)), trust)
+    is_at_floor = (
+        ~accept & (0 < 2 * trust.radius) & (2 * trust.radius < plan.length) & (trust.stretch <= 1)
+    )
+    stretch = xp.where(stretches, 2 * trust.stretch, xp.where(is_at_floor, trust.stretch / 2, 1))
+    new = xp.like(Trust(radius, stretch), trust)
     gain = xp.where(accept, -rise - 2 * abs(rise - (before + after) / 2) - noise, 0)
     jump = abs(rise - (before + after) / 2) - abs(after - before) / 2
     return Verdict(accept, gain, left, mismatch, jump, new)

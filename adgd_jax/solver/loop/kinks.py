@@ -7,8 +7,9 @@ symmetric rank-one update from such a step makes the model steep across the kink
 from typing import NamedTuple
 
 from adgd_jax._arrays import Scalar, Vec, namespace
-from adgd_jax.methods.newton import _model, _step
-from adgd_jax.methods.newton._model import Model, Point, Precision
+from adgd_jax.methods.newton import _model
+from adgd_jax.methods.newton._model import Model, Precision
+from adgd_jax.solver.loop.evidence import Trial
 
 # A jump is this many times the noise in the slopes.
 _PLAIN = 100
@@ -24,16 +25,6 @@ class Kinks(NamedTuple):
     first_value: Scalar
 
 
-class Trial(NamedTuple):
-    """A step from ``here`` to ``there``. It ``is_local`` if it is short and its value is smooth."""
-
-    here: Point
-    there: Point
-    plan: _step.Plan
-    verdict: _step.Verdict
-    is_local: Scalar
-
-
 def resolution(precision: Precision) -> float:
     """The share of the loss to which a kink is resolved. A steeper one would drown the Hessian."""
     return precision.grad ** (2 / 3)
@@ -41,11 +32,11 @@ def resolution(precision: Precision) -> float:
 
 def update(kinks: Kinks, model: Model, precision: Precision, trial: Trial, scale: Scalar) -> Kinks:
     """The kinks after a trial, on a loss of this ``scale``."""
-    xp, (here, there, plan, verdict, is_local) = namespace(scale), trial
+    xp, (here, there, plan, verdict, *_) = namespace(scale), trial
     step = there.params - here.params
     # Over a short step, the slope of a smooth loss changes as the model says.
     expected = -2 * plan.predicted / xp.dot(here.grad, step) - 1
-    is_thrown_back = is_local & (verdict.left < expected - 0.5)
+    is_thrown_back = trial.is_short & trial.is_smooth & (verdict.left < expected - 0.5)
     is_thrown_back &= ~verdict.accept | (plan.step_size < 0.5)
     was_short = verdict.accept & (plan.step_size >= 1) & (verdict.left > 0.25)
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from adgd_jax._arrays import Scalar, Vec, namespace
 from adgd_jax.methods.newton import _model
 from adgd_jax.solver.loop import ladder, probes
-from adgd_jax.solver.loop.finish import Levels
+from adgd_jax.solver.loop.evidence import Levels
 from adgd_jax.solver.loop.ladder import PLAIN, Ladder, Line
 from adgd_jax.solver.loop.probes import Site
 from adgd_jax.solver.loop.surface import Surface

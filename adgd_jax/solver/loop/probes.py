@@ -7,7 +7,7 @@ from adgd_jax._arrays import Scalar, Vec, namespace
 from adgd_jax.methods.newton import _model
 from adgd_jax.methods.newton._model import Model, Point
 from adgd_jax.solver.loop.causes import Cause
-from adgd_jax.solver.loop.finish import Levels
+from adgd_jax.solver.loop.evidence import Levels
 from adgd_jax.solver.loop.iterate import Iterate
 from adgd_jax.solver.loop.ladder import PLAIN, Probe
 from adgd_jax.solver.loop.surface import Surface

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 from adgd_jax._arrays import Scalar, Vec, namespace
 from adgd_jax.methods.newton import _model
-from adgd_jax.solver.loop import finish, look, probes
+from adgd_jax.solver.loop import look, probes
 from adgd_jax.solver.loop import watch as watching
 from adgd_jax.solver.loop.causes import Cause
-from adgd_jax.solver.loop.finish import Levels, Search
+from adgd_jax.solver.loop.evidence import Levels, levels_at
+from adgd_jax.solver.loop.finish import Search
 from adgd_jax.solver.loop.state import Run
 from adgd_jax.solver.loop.surface import Surface
 
@@ -48,7 +49,7 @@ def reach(surface: Surface, run: Run, search: Search) -> Verdict:
     """The verdict. Only a point that has settled is looked around."""
     problem, xp, point, model = surface.problem, namespace(run.steps), run.point, search.model
     here, precision, path = surface.point(point), surface.precision(point), run.path
-    levels = finish.levels_at(problem, run, model, here, precision)
+    levels = levels_at(problem, run, model, here, precision)
     gained = point.value < run.judged_value - watching.NEGLIGIBLE * levels.scale
     fruitless = xp.where(gained, 0, run.fruitless + 1)
     least = xp.minimum(_model.ROUNDINGS * search.noise, levels.tolerated)
