@@ -1,10 +1,8 @@
 """The cost, its gradient and the linear model at a point, from the residuals and their Jacobian."""
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from adgd_jax._arrays import Scalar, Vec, flat, namespace
@@ -38,22 +36,10 @@ def make(linearise: Staged, terms: Terms | None, loss: Any, scale: Scalar, x: Ve
     values, zero = linearise.shapes[0], x.dtype.type()
     rows = np.empty((min(values.size, len(x)), len(x)), x.dtype)
     extra = Linearisation(Model(rows, rows[:, 0]), x, zero)
-    evaluate = functools.partial(
-        _evaluate, programs.on_device(linearise), terms, loss, float(scale)
-    )
-    return _OnHost(
-        np.errstate(all="ignore")(evaluate), Evaluation(values.dtype.type(), x, extra=extra)
-    )
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True, eq=False)
-class _OnHost:
-    evaluate: functools.partial[Evaluation]
-    shapes: Evaluation
-
-    def __call__(self, x: np.ndarray) -> Evaluation:
-        return self.evaluate(x)
+    inputs = programs.on_device(linearise), terms, loss, float(scale)
+    evaluate: Any = np.errstate(all="ignore")(functools.partial(_evaluate, *inputs))
+    evaluate.shapes = Evaluation(values.dtype.type(), x, extra=extra)
+    return evaluate
 
 
 def _evaluate(

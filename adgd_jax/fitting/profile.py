@@ -177,14 +177,13 @@ def _solve(point: Point, x: Vec, chosen: Vec, _: None) -> Solution:
     sides = (flat.split(xp.where(chosen, x, side), like) for side in (point.lower, point.upper))
     problem = point.problem._replace(box=_separable.with_bounds(None, *sides))
     result = solve.fit(problem, flat.unravel(x, like), _OPTIONS)
-    found = [xp.dense.ravel(xp.dense.asarray(leaf)) for leaf in jax.tree.leaves(result.params)]
     value, status, cause = map(xp.asarray, (result.value, result.status, result.cause))
     is_outside = (cause == Cause.INFEASIBLE.value) | ~xp.isfinite(value)
     # Where the others run off or rounding stops them, the value is as good as the least.
     has_failed = (status == Status.MAX_STEPS.value) | (status == Status.NON_FINITE.value)
     has_failed |= (cause == Cause.GRADIENT.value) | (cause == Cause.SADDLE.value)
     return Solution(
-        xp.dense.concatenate(found).astype(x.dtype),
+        flat.ravel(result.params, xp.dense).astype(x.dtype),
         xp.where(is_outside, math.inf, value).astype(x.dtype),
         has_failed & ~is_outside,
         status == Status.CONVERGED.value,

@@ -58,8 +58,7 @@ def explain(error: BaseException, explanation: str) -> None:
 
 def explain_derivative(error: BaseException, loss: Callable[[Any], Any], params: Any) -> None:
     """Explains why reverse mode failed on ``loss``, and what works instead."""
-    has_forward = is_differentiable(loss, params, reverse=False)
-    explain(error, _FORWARD if has_forward else _NO_DERIVATIVE)
+    explain(error, _FORWARD if is_differentiable(loss, params, reverse=False) else _NO_DERIVATIVE)
 
 
 def is_differentiable(
