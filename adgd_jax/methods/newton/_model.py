@@ -101,6 +101,11 @@ class Model(NamedTuple):
         """The axes whose curvature may be rounding."""
         return abs(self.curvatures) <= self.error * self.gross
 
+    @property
+    def is_faint(self) -> Vec:
+        """The axes of entries that hardly matter, and whose scale is therefore held up."""
+        return self.gross < _SCALE_SLACK**-2
+
     def cancels(self, precision: Precision) -> Vec:
         """The axes whose curvature has lost half of its digits. In a curved valley it is noise."""
         return abs(self.curvatures) <= precision.grad**0.5 * self.gross
@@ -188,9 +193,9 @@ def _wanted_scale(frame: Model, here: Point, roots: Vec, extent: Vec) -> Vec:
     # Nor is an entry let loose at once while its curvature is changing.
     held = xp.where(_differ(roots, frame.roots) & ~frame.is_rough, frame.scale / _SCALE_SLACK, 0)
     least = xp.maximum(_LEAST_SCALE * first_scale(here, extent), held)
-    # With a tiny extent that would hide a slope, which is all there is if no curvature shows.
-    least = xp.where(roots > 0, least, xp.minimum(least, own / xp.epsilon(extent)))
-    return xp.where(own > 0, xp.maximum(own, least), frame.scale)
+    # With a tiny extent, more than this would hide a real slope in the rounding of the loss.
+    most = own / xp.epsilon(extent) ** 1.25
+    return xp.where(own > 0, xp.clip(least, own, most), frame.scale)
 
 
 def _differ(a: Vec, b: Vec) -> Vec:

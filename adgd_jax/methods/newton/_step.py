@@ -78,7 +78,10 @@ def newton_terms(model: Model, here: Point, precision: Precision) -> Newton:
     most = _model.ROUNDINGS * _model.slope_noise(model, here, precision)
     noise = xp.where(is_unresolved, most, noise)
     curvatures = size + precision.grad**2 * xp.where(model.gross > 0, model.gross, 1)
-    is_noise = abs(slopes) <= noise
+    # Entries that hardly matter are not sent beyond their own size for a gain that cannot be seen.
+    is_far = abs(slopes) > 2 * size * model.along_axes(model.scale * abs(here.params))
+    is_unseen = abs(slopes) < xp.sqrt(size * _model.noise_from(0 * size, here, precision))
+    is_noise = (abs(slopes) <= noise) | (model.is_faint & is_far & is_unseen)
     costs = model.along_axes(model.roots * precision.params * abs(here.params))
     floor = (_model.ROUNDINGS * xp.largest(xp.where(is_noise, 0, costs))) ** 2
     floor += precision.value**2 * abs(here.value)
@@ -188,7 +191,7 @@ def judge(
     radius = xp.maximum(radius, xp.where(is_hidden, trust.radius, 0))
     stretches = accept & (plan.step_size >= 1) & (left > _CONTRACTION)
     is_at_floor = (
-        ~accept & (0 < 2 * trust.radius) & (2 * trust.radius < plan.length) & (trust.stretch <= 1)
+        ~accept & (trust.radius > 0) & (2 * trust.radius < plan.length) & (trust.stretch <= 1)
     )
     stretch = xp.where(stretches, 2 * trust.stretch, xp.where(is_at_floor, trust.stretch / 2, 1))
     new = xp.like(Trust(radius, stretch), trust)

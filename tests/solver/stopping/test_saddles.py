@@ -131,16 +131,13 @@ def mixture(p, sample):
 
 
 def test_equal_components_of_a_mixture_part_although_their_weights_have_no_effect(dtype):
-    solved = 0
     for seed in range(30):
         rng = np.random.default_rng(seed)
         left, right = rng.normal(-2, 1, 150), rng.normal(3, 0.5, 100)
         result = minimize(mixture, np.zeros(6, dtype), args=(np.r_[left, right].astype(dtype),))
-        if result.success:
-            means, solved = np.sort(result.params[:2]), solved + 1
-            np.testing.assert_allclose(means, [left.mean(), right.mean()], atol=0.05)
-    # The saddle curves down by a thousandth of its steepest rise, which float32 can miss.
-    assert solved >= (30 if dtype == "float64" else 15)
+        assert result.success, seed
+        means = np.sort(result.params[:2])
+        np.testing.assert_allclose(means, [left.mean(), right.mean()], atol=0.05)
 
 
 def test_a_start_near_zero_does_not_hold_a_parameter_back(dtype):
