@@ -193,8 +193,8 @@ def _wanted_scale(frame: Model, here: Point, roots: Vec, extent: Vec) -> Vec:
     # Nor is an entry let loose at once while its curvature is changing.
     held = xp.where(_differ(roots, frame.roots) & ~frame.is_rough, frame.scale / _SCALE_SLACK, 0)
     least = xp.maximum(_LEAST_SCALE * first_scale(here, extent), held)
-    # With a tiny extent, more than this would hide a real slope in the rounding of the loss.
-    most = own / xp.epsilon(extent) ** 1.25
+    # With a tiny extent, more than this would hide a slope in the rounding of the loss.
+    most = xp.maximum(own / xp.epsilon(extent) ** 1.25, xp.where(slopes > 0, 0, frame.scale))
     return xp.where(own > 0, xp.clip(least, own, most), frame.scale)
 
 
