@@ -199,6 +199,7 @@ def curve_fit(
     jac = jacobian.read(jac)
 
     start = parameters.start(f, p0, bounds)
+    parameters.check_constraints(constraints, start)
     if np.isscalar(ydata):  # As in SciPy, it stands for every point.
         at_points = functools.partial(parameters.call, f, observations.for_model(xdata))
         ydata = np.full(tracing.trace(at_points, start, "f", False).shapes.shape, ydata)
@@ -220,7 +221,7 @@ def curve_fit(
     counted, sizes = _for_each_residual(problem, data)
     with np.errstate(all="ignore"):
         if f_scale is None and loss in robust.TUNING:
-            problem, result = scale.fit(problem, counted, abs(sizes), options)
+            problem, result = scale.fit(problem, counted, data, options)
         else:
             result = solve.fit(problem, start, options)
         point = Point(problem, result.params)
@@ -311,4 +312,6 @@ def _failure(fit: CurveFit) -> str:
     if cause == Cause.INFEASIBLE:
         named = result.state.opt_state.violated_names()
     words = describe(status, cause, named, fit.covariance.dtype != np.float64, is_fit=True)
+    if fit.is_poisson and cause == Cause.DOMAIN:
+        words += " The model must be positive wherever there are counts."
     return f"{words} The best point was {errors.listed(fit.names, best)}."

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree
 
+from adgd_jax import _checks
 from adgd_jax._arrays import Vec, flat, namespace
 from adgd_jax.prox._separable import Terms
 from adgd_jax.solver.derivatives import differences
@@ -55,7 +56,7 @@ def stage(residuals: Staged, jac: Jac, space: Space, x: Vec) -> Staged:
     Residuals that were seen before have it ready. A function ``jac`` takes only the params.
     """
     if callable(jac):
-        given = tracing.trace(jac, space.params, "jac", runs_untraced=False)
+        given = tracing.trace(lambda x: _dense(jac(x)), space.params, "jac", runs_untraced=False)
 
         def with_given(x: Vec) -> tuple[jax.Array, jax.Array]:
             params = space.unpack(x)
@@ -83,6 +84,12 @@ def stage(residuals: Staged, jac: Jac, space: Space, x: Vec) -> Staged:
             f"{'Leave jac out, or give' if jac else 'Give'} their Jacobian as a function jac.",
         )
         raise
+
+
+def _dense(matrix: Any) -> Any:
+    if _checks.is_a(matrix, "scipy.sparse", "sparray", "spmatrix"):
+        raise TypeError("jac must return a dense array. Or leave it out, and pass jac_sparsity.")
+    return matrix
 
 
 def derive(

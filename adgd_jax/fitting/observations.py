@@ -14,6 +14,8 @@ from adgd_jax.solver.inputs import arguments
 
 # A covariance is symmetric if it differs from its transpose by at most this share.
 _ASYMMETRY = 1e-3
+# A reading may lie this share of a step off its grid, by the rounding of its own digits.
+_OFF_GRID = 0.01
 _MISSING = (
     'Data must be finite: remove such points, or pass nan_policy="omit" for those with a NaN.'
 )
@@ -45,7 +47,22 @@ class Observations(NamedTuple):
     @property
     def levels(self) -> Vec:
         """y in units of sigma, flat. For a complex y it is the modulus."""
-        y = abs(self.y) if np.iscomplexobj(self.y) else self.y
+        return self._in_sigmas(abs(self.y) if np.iscomplexobj(self.y) else self.y)
+
+    @property
+    def resolutions(self) -> Vec:
+        """The step to which y was rounded, in units of sigma, flat; or zeros if none shows.
+
+        It shows if most values are repeats, and all lie a whole number of steps apart.
+        """
+        xp = namespace(self.y)
+        gaps = xp.dense.diff(xp.dense.sort(self.y.real.ravel()))
+        step = xp.where(gaps > 0, gaps, np.inf).min(initial=np.inf)
+        is_whole = xp.every(abs(gaps / step - xp.dense.round(gaps / step)) < _OFF_GRID)
+        shows = is_whole & (2 * xp.total(gaps == 0) > len(gaps)) & (step < np.inf)
+        return self._in_sigmas(xp.dense.full(self.y.shape, xp.where(shows, step, 0)))
+
+    def _in_sigmas(self, y: Vec) -> Vec:
         if self.sigma is None:
             return y.ravel()
         return (y / (self.sigma.diagonal() if self.sigma.ndim > y.ndim else self.sigma)).ravel()
@@ -81,8 +98,10 @@ def read(xdata: Any, ydata: Any, sigma: Any, omits_nan: bool, checks_x: bool) ->
     x, y = for_model(xdata), _numbers("ydata", ydata)
     if not y.size:
         raise ValueError("ydata is empty.")
+    if np.ma.is_masked(ydata) and not np.ma.count(ydata):
+        raise ValueError("Every point of ydata is masked.")
     if sigma is not None:
-        sigma = _numbers("sigma", sigma)
+        sigma = _numbers("sigma", sigma, masked=np.inf)
         if sigma.size == 1 and (sigma.ndim, y.shape) != (2, (1,)):
             sigma = namespace(sigma).dense.broadcast_to(sigma.reshape(()), y.shape)
         elif sigma.shape != y.shape and (y.ndim, sigma.shape) != (1, y.shape * 2):
@@ -133,11 +152,11 @@ def for_model(xdata: Any) -> Any:
     return np.stack(rows).view(arguments.Data) if are_alike else rows
 
 
-def _numbers(name: str, value: Any) -> Vec:
+def _numbers(name: str, value: Any, masked: float = np.nan) -> Vec:
     if _checks.is_traced(value):
         return jnp.asarray(value) + 0.0
     if np.ma.is_masked(value):
-        value = np.ma.filled(value.astype(float), np.nan)
+        value = np.ma.filled(value.astype(float), masked)
     array = arguments.to_array(value)
     if array.dtype.kind in "mM":
         raise TypeError(f"{name} {arguments.DATES}")

@@ -9,6 +9,7 @@ import numpy as np
 from chex import ArrayTree
 
 from adgd_jax import _checks
+from adgd_jax.solver.constraints import given
 from adgd_jax.solver.inputs import arguments, bounds
 
 _POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
@@ -44,7 +45,27 @@ def start(f: Callable[..., Any], p0: Any, box: Any) -> ArrayTree:
     p0 = _floats(p0)
     if p0.ndim > 1:
         raise ValueError(f"p0 must be flat or a dict, got shape {p0.shape}.")
+    if missing := _required(f)[p0.size :]:
+        raise TypeError(f"p0 has no start for {', '.join(missing)}, which f takes.")
     return arguments.start(p0.reshape(-1))
+
+
+def _required(f: Callable[..., Any]) -> list[str]:
+    """Those of `signature` that have no default. A wrapper may take other ones than it shows."""
+    if hasattr(f, "__wrapped__") or not (names := signature(f)):
+        return []
+    found = inspect.signature(f).parameters
+    return [name for name in names if found[name].default is inspect.Parameter.empty]
+
+
+def check_constraints(constraints: Any, params: ArrayTree) -> None:
+    """Refuses a matrix for a dict, since nothing says which column is which parameter."""
+    if not isinstance(params, dict) or len(params) < 2 or given.is_empty(constraints):
+        return
+    if any(entry.matrix is not None for entry in given.read(constraints)):
+        raise ValueError(
+            'With a dict p0, constrain by name: Constraint(lambda p: p["a"] + p["b"], upper=1).'
+        )
 
 
 def _floats(value: Any) -> Any:
@@ -56,12 +77,12 @@ def _floats(value: Any) -> Any:
     return array
 
 
-def sides(given: Any, params: ArrayTree) -> tuple[ArrayTree, ArrayTree]:
+def sides(box: Any, params: ArrayTree) -> tuple[ArrayTree, ArrayTree]:
     """The lower and the upper bounds. The order of a dict's entries is not that of its keys."""
-    if isinstance(params, dict) and isinstance(given, tuple | list) and any(map(np.ndim, given)):
+    if isinstance(params, dict) and isinstance(box, tuple | list) and any(map(np.ndim, box)):
         raise ValueError('With a dict p0, give bounds by name: bounds={"a": (0, None)}.')
     try:
-        return bounds.parse(given, params, as_sides=True)
+        return bounds.parse(box, params, as_sides=True)
     except ValueError as error:
         error.args = (str(error).replace("x0", "p0"),)
         raise

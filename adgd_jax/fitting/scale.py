@@ -11,6 +11,7 @@ from chex import ArrayTree
 
 from adgd_jax._arrays import Scalar, Vec
 from adgd_jax.fitting import robust, solve
+from adgd_jax.fitting.observations import Observations
 from adgd_jax.fitting.point import Point
 from adgd_jax.fitting.problem import Problem
 from adgd_jax.solver.inputs import call
@@ -21,13 +22,16 @@ _NORMAL_QUARTILE = 0.6744897501960817
 _SETTLED, _MOST_ROUNDS = 1e-4, 50
 
 
-def fit(problem: Problem, counted: Vec, data: Vec, options: call.Options) -> tuple[Problem, Result]:
-    """The problem with its scale, and the fit. The residuals come from ``data`` of these sizes."""
+def fit(
+    problem: Problem, counted: Vec, data: Observations, options: call.Options
+) -> tuple[Problem, Result]:
+    """The problem with its scale, and the fit. Only the ``counted`` residuals give the scale."""
     start = Point(problem, problem.given.params)
     xp, function, tuning = start.xp, problem.function, robust.TUNING[problem.loss]
     count, quiet = xp.total(counted), options._replace(history=False, callback=None)
-    # If most points fit exactly, the scale stays above their rounding.
-    least = xp.epsilon(start.x) ** 0.75 * xp.dense.mean(data)
+    # If most points fit exactly, the scale stays above their rounding, by the dtype or before it.
+    least = xp.epsilon(start.x) ** 0.75 * xp.dense.mean(abs(data.levels))
+    least += tuning * xp.total(data.resolutions) / xp.total(data.counted) / 12**0.5
 
     def sizes(params: ArrayTree) -> Vec:
         values = function(params) if start.space.on_host else function.inline(params)

@@ -212,6 +212,15 @@ def test_the_figure_has_the_band_and_the_residuals_of_statsmodels(x64):
         ({"bounds": ([0, 0], 5)}, r"shape \(2,\) does not fit p0 of shape \(3,\)"),
         ({"p0": {"height": 1, "rate": 1, "floor": 1}, "bounds": {"rat": (0, 1)}}, "'rat'"),
         ({"p0": {"height": 1, "rate": 1, "floor": 1}, "bounds": ([0, 1, 2], 9)}, "by name"),
+        ({"p0": [1, 1]}, "p0 has no start for floor"),
+        ({"ydata": np.ma.array(Y, mask=True)}, "Every point of ydata is masked"),
+        (
+            {
+                "p0": {"rate": 1, "height": 1, "floor": 1},
+                "constraints": scipy.optimize.LinearConstraint([[1, 0, 0]], 1, 1),
+            },
+            "constrain by name",
+        ),
         ({"sigmas": 1}, "unexpected keyword argument 'sigmas'"),
     ],
 )

@@ -326,3 +326,19 @@ def test_peaks_with_offsets_are_right_or_in_float32_are_refused():
     for row in narrow:
         assert row["largest shift, σ"] < 0.3
         assert row["refused or failed"] < 140
+
+
+@pytest.mark.parametrize("loss", ["huber", "cauchy"])
+def test_a_robust_scale_does_not_vanish_on_rounded_readings(loss):
+    x = np.linspace(0, 5, 40)
+    for seed in range(50):
+        y = 0.25 * np.round(0.1 * x + 0.3 * np.random.default_rng(seed).normal(size=40))
+        fit, plain = curve_fit(line, x, y, loss=loss), scipy.stats.linregress(x, y)
+        assert 0.3 < fit.standard_errors[0] / plain.stderr < 2, seed
+        assert abs(fit.params[0] - plain.slope) < 2 * plain.stderr, seed
+
+
+def test_a_masked_sigma_leaves_its_point_out():
+    fit = curve_fit(decay, T, Y, sigma=np.ma.array(np.ones(40), mask=np.arange(40) < 5))
+    for ours, theirs in zip(fit, scipy.optimize.curve_fit(numpy_decay, T[5:], Y[5:]), strict=True):
+        assert_allclose(ours, theirs, 1e-4)

@@ -252,3 +252,11 @@ def test_scipys_name_for_differences_gets_the_exact_jacobian():
         least_squares(misfit, [1, 1, 1], args=(noisy(),), jac=jac) for jac in ("2-point", None)
     )
     np.testing.assert_array_equal(named.params, default.params)
+
+
+def test_masked_data_and_a_sparse_jacobian_are_named():
+    y = np.ma.array(np.ones(3), mask=[True, False, False])
+    with pytest.raises(ValueError, match="Leave the masked points out"):
+        least_squares(lambda p, y: p - y, np.zeros(3), args=(y,))
+    with pytest.raises(TypeError, match="jac must return a dense array"):
+        least_squares(lambda p: p - 1, np.zeros(3), jac=lambda p: scipy.sparse.eye_array(3))

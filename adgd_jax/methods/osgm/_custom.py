@@ -81,7 +81,7 @@ def _apply(shape: Preconditioner, p: ArrayTree, grad: ArrayTree) -> ArrayTree:
     """P·g, in at least float32."""
     step = shape.apply(p, _tree.widen(grad))
     if fault := _checks.misfit(step, grad, broadcasts=False):
-        raise ValueError(f"The preconditioner's apply must give a tree like grad, but {fault}.")
+        raise ValueError(f"The preconditioner's apply must give a tree like params: {fault}.")
     return step
 
 

@@ -14,8 +14,8 @@ NO_RULE = TypeError, ValueError, NotImplementedError
 _SCIPY = "scipy.optimize.minimize(fun, x0, method=adgd_jax.scipy_method)"
 _NUMPY = (
     "{name} passed a traced array to NumPy, SciPy, pandas or math. JAX compiles {name}, so it "
-    "must compute with jax.numpy: write jnp.exp(x) for np.exp(x), and jnp.asarray(table)[i] for "
-    "table[i]."
+    "must compute with jax.numpy: write jnp.exp(x) for np.exp(x), jnp.asarray(table)[i] for "
+    "table[i], and jax.experimental.sparse.BCOO.from_scipy_sparse(A) for a sparse A."
 )
 _BRANCH = (
     "{name} used a traced array in a Python if, while, and, or, min or max. JAX compiles "
@@ -32,6 +32,10 @@ _NUMBER = (
 _LIST = (
     "A list of numbers in args reaches {name} as one array. To map over its items as a tree, write "
     "numbers.tolist() within {name}."
+)
+_MASKED = (
+    "{name} computed with a masked array, which JAX does not have. Leave the masked points out "
+    "first, as in keep = ~y.mask; x, y = x[keep], y.data[keep]."
 )
 # The first that fits is taken, so subclasses come first.
 _EXPLANATIONS = (
@@ -97,6 +101,8 @@ def explained(name: str, *, runs_untraced: bool = True) -> Iterator[None]:
     except ValueError as error:
         if "arguments.Data" in str(error):  # JAX names the class that it took for a leaf.
             explain(error, _LIST.format(name=name))
+        elif "masked arrays" in str(error):
+            explain(error, _MASKED.format(name=name))
         raise
     except (TypeError, IndexError) as error:
         text = next((text for kind, text in _EXPLANATIONS if isinstance(error, kind)), None)

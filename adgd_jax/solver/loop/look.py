@@ -1,8 +1,8 @@
 """A look at the values around a point without slope, where its model cannot vouch for it.
 
 One step along all axes at once checks the model. Then each axis gets a `ladder` of values both ways
-if its curvature is negative, or slight and not borne out by that step. A lower value reopens the
-run. Otherwise the shape tells what the flat region is:
+if its curvature is negative, or slight and not borne out by that step. Last come `samples` off
+the axes. A lower value reopens the run. Otherwise the shape tells what the flat region is:
 
 - With a wall on both sides, or on neither, it is a valley of minima: the model is redundant.
 - So it is with one wall that starts abruptly and is convex, as a hinge does.
@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from adgd_jax._arrays import Scalar, Vec, namespace
 from adgd_jax.methods.newton import _model
-from adgd_jax.solver.loop import ladder, probes
+from adgd_jax.solver.loop import ladder, probes, samples
 from adgd_jax.solver.loop.evidence import Levels
 from adgd_jax.solver.loop.ladder import PLAIN, Ladder, Line
 from adgd_jax.solver.loop.probes import Site
@@ -24,8 +24,6 @@ from adgd_jax.solver.loop.surface import Surface
 _NEAR, _FAR = 16, 1e6
 # An entry with less than this share of an axis is not named with it.
 _LEAST_SHARE = 0.01
-# The evaluations that look far away, and the most groups of entries that take turns in them.
-_FAR_SAMPLES, _GROUPS = 40, 4
 
 
 class Findings(NamedTuple):
@@ -113,8 +111,15 @@ def look_around(surface: Surface, site: Site, is_due: Scalar) -> Findings:
     )
     start = is_due & axes.is_suspect, no, ladder.blank(0 * model.error), nothing
     found = xp.while_loop(lambda c: xp.some(c[0]) & ~c[3].has_better, one_side, start)[3]
-    if surface.problem.is_dense:
-        found = _look_far(surface, site, found, sizes)
+    spans = xp.where(axes.is_suspect & axes.may_be_flat & ~axes.is_held, _NEAR * axes.span, 0)
+    region = samples.Region(spans, found.flat, sizes, found.has_wall)
+    seen = samples.take(surface, site, region, ~found.has_better)
+    found = found._replace(
+        step=xp.select(seen.has_better, seen.step, found.step),
+        has_better=found.has_better | seen.has_better,
+        is_plateau=found.is_plateau | seen.is_plateau,
+        evals=found.evals + seen.evals,
+    )
 
     # Nothing is better than an exact fit. On a tail the loss can be zero too, by underflow, but
     # then no parameter costs anything to round.
@@ -217,33 +222,3 @@ def _read(
         has_wall=found.has_wall | has_wall(outer) | has_wall(inner) | is_even,
         is_shallow=found.is_shallow | (is_real & axis.is_shallow),
     )
-
-
-def _look_far(surface: Surface, site: Site, found: Findings, sizes: Vec) -> Findings:
-    """Halves and doubles each flat entry on its own, again and again.
-
-    A curved valley may belong to this place alone, as when a sigmoid has become a step through one
-    point of the data. No straight line leads out of it. If no lower value turns up, it still shows
-    as a plateau: its entries can be switched off, and that costs less than half of the loss.
-    """
-    xp, x = namespace(sizes), surface.point(site.origin).params
-    ranks = xp.dense.cumsum(found.flat, dtype="int32")
-    is_due, groups = found.has_wall & (ranks[-1] > 1), xp.clip(ranks[-1], 1, _GROUPS)
-
-    def sample(carry: tuple[Scalar, Findings]) -> tuple[Scalar, Findings]:
-        count, found = carry
-        level = count // groups
-        factor = 2.0 ** xp.like((1 + level // 2) * (2 * (level % 2) - 1), sizes)
-        is_chosen = found.flat & (ranks % groups == count % groups)
-        step = xp.where(is_chosen, xp.where(x < 0, -sizes, sizes) * factor - x, 0)
-        rise, noise, change, *_ = probes.probe(surface, site, step)[0]
-        is_lower = -rise > noise + site.levels.tolerated
-        is_off = (PLAIN * abs(change) < rise) & (rise > noise) & (2 * rise < site.origin.value)
-        new = found._replace(step=step, has_better=is_lower, evals=found.evals + 1)
-        new = new._replace(is_plateau=found.is_plateau | is_off)
-        return count + 1, xp.like(new, found)
-
-    def goes_on(carry: tuple[Scalar, Findings]) -> Scalar:
-        return is_due & (carry[0] < _FAR_SAMPLES) & ~carry[1].has_better
-
-    return xp.while_loop(goes_on, sample, (xp.asarray(0, "int32"), found))[1]

@@ -149,13 +149,14 @@ class Surface(NamedTuple):
 
     def _differences(self, origin: Iterate, rows: Vec, lengths: Vec) -> tuple[Vec, Scalar]:
         xp, here = namespace(lengths), self.point(origin)
+        least_share = self.precision(origin).grad ** 0.5
 
         def gradient(x: Vec) -> Vec:
             return self.point(self.evaluate(self.reach(origin, x)), origin).grad
 
         def one_row(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            index, evals, found = carry
-            length = xp.read(lengths, index)
+            index, share, evals, found = carry
+            length = share * xp.read(lengths, index)
             step = length * xp.read(rows, index)
             # Next to a bound, both ends of the step move into the box.
             start = here.clip(here.clip(here.params + step) - step)
@@ -166,9 +167,12 @@ class Surface(NamedTuple):
             end = here.clip(xp.select(is_shifted, start, here.params) + step)
             change = xp.branch(length > 0, lambda _: gradient(end), base) - base
             evals = evals + (length > 0) + is_shifted
-            return index + 1, evals, xp.write(found, index, xp.divide(change, length))
+            # A step that leaves the loss's domain is taken again, shorter.
+            again = ~xp.all_finite(change) & xp.all_finite(base) & (share > least_share)
+            found = xp.write(found, index, xp.divide(change, length))
+            return index + ~again, xp.like(xp.where(again, share / 16, 1), share), evals, found
 
         zero = xp.asarray(0, "int32")
-        start = zero, zero, xp.zeros_like(rows)
-        _, evals, found = xp.while_loop(lambda carry: carry[0] < len(lengths), one_row, start)
+        start = zero, xp.asarray(1, lengths.dtype), zero, xp.zeros_like(rows)
+        *_, evals, found = xp.while_loop(lambda carry: carry[0] < len(lengths), one_row, start)
         return found, evals

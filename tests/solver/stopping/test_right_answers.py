@@ -222,3 +222,12 @@ def test_a_huge_value_at_invalid_points_costs_little_more_than_infinity():
         return sum(each.nfev for each in found)
 
     assert calls(1e12) <= 2 * calls(np.inf)
+
+
+@pytest.mark.parametrize("origin", [1e3, 1e5, 2459000.0, 1.7e9])
+def test_a_well_far_from_zero_is_not_called_flat(origin):
+    found = scipy.optimize.minimize(
+        lambda x: (x[0] - origin - 0.5) ** 2 + 1, [origin], method=adgd_jax.scipy_method
+    )
+    assert found.message == "Converged."
+    assert found.x - origin == pytest.approx(0.5, abs=1e-5)

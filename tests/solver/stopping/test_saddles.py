@@ -145,3 +145,43 @@ def test_a_start_near_zero_does_not_hold_a_parameter_back(dtype):
         result = minimize(lambda x: jnp.cosh(x - 2).sum(), np.array([tiny, 1], dtype))
         assert result.success
         np.testing.assert_allclose(result.params, 2, rtol=1e-6)
+
+
+# Each has neither slope nor curvature at zero.
+HIGHER_ORDER = {
+    "cubic": (lambda x: x[0] ** 3 + x[0] ** 4, 1, -27 / 256),
+    "product": (lambda x: jnp.prod(x) + jnp.sum(x**4), 3, -1 / 256),
+    "monkey": (lambda x: x[0] ** 3 - 3 * x[0] * x[1] ** 2 + (x @ x) ** 2, 2, -27 / 256),
+    "deep": (lambda x: (jnp.prod(x) - 1) ** 2 - 1, 4, -1),
+}
+
+
+@pytest.mark.parametrize("name", HIGHER_ORDER)
+def test_a_saddle_of_higher_order_is_left(name, dtype):
+    loss, size, least = HIGHER_ORDER[name]
+    decades = 1 if dtype == "float64" else 0.3  # In odder units, the dip is below the rounding.
+    for seed in range(25):
+        units = (10 ** np.random.default_rng(seed).uniform(-decades, decades, size)).astype(dtype)
+        result = minimize(lambda x, u: 1 + loss(x / u), np.zeros(size, dtype), args=(units,))
+        assert result.success, seed
+        assert result.value == pytest.approx(1 + least, abs=1e-5), seed
+
+
+@pytest.mark.parametrize(("size", "real"), [(5, "float32"), (5, "float64"), (180, "float64")])
+def test_a_tensor_is_factorised_from_zeros(size, real):
+    factors = np.random.default_rng(0).normal(size=(3, size)).astype(real)
+
+    def misfit(p):  # ‖u ⊗ v ⊗ w − tensor‖², over its value at zero
+        norms = jnp.sum(factors**2, axis=1)
+        return (
+            1 + jnp.prod(jnp.sum(p**2, 1) / norms) - 2 * jnp.prod(jnp.sum(p * factors, 1) / norms)
+        )
+
+    assert minimize(misfit, np.zeros_like(factors)).value < 1e-5
+
+
+def test_the_largest_box_is_found_from_a_corner(dtype):
+    edges = Constraint(jnp.sum, upper=3)
+    result = minimize(lambda x: -x.prod(), np.zeros(3, dtype), bounds=(0, None), constraints=edges)
+    assert result.success
+    np.testing.assert_allclose(result.params, 1, rtol=1e-3)
