@@ -40,7 +40,7 @@ def _attach_jvp(primals: Any, tangents: Any) -> Any:
 
 def _tangents(data: Any, tangents: Any, answer: Answer, weights: Vec, success: Scalar) -> Answer:
     _, derivative = jax.jvp(lambda data: _root(data, answer, weights), (data,), (tangents,))
-    return jax.tree.map(functools.partial(implicit.nan_unless, success), derivative)
+    return implicit.unless_failed(success, tangents, derivative)
 
 
 def _root(data: tuple[Staged, Limits, Terms | None], answer: Answer, weights: Vec) -> Answer:

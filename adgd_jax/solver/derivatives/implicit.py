@@ -70,12 +70,16 @@ def _tangents(
         return root, (objective.loss(root) + prox.penalty(root)).astype(value.dtype)
 
     _, derivative = jax.jvp(outputs, (objective,), (tangents,))
-    # After a failure, each output depends on every input: a bound that is not active yet may be.
-    link = jnp.where(success, 0, sum(jnp.sum(x).real for x in mistakes.floating(tangents)))
-    return jax.tree.map(lambda x: nan_unless(success, x + link.astype(x.dtype)), derivative)
+    return unless_failed(success, tangents, derivative)
 
 
-def nan_unless(success: jax.Array, tangent: jax.Array) -> jax.Array:
+def unless_failed(success: jax.Array, inputs: Any, outputs: T) -> T:
+    """The tangents ``outputs``; after a failure, NaN in all ``inputs``, even an inactive bound."""
+    link = jnp.where(success, 0, sum(jnp.sum(x).real for x in mistakes.floating(inputs)))
+    return jax.tree.map(lambda x: _nan_unless(success, x + link.astype(x.dtype)), outputs)
+
+
+def _nan_unless(success: jax.Array, tangent: jax.Array) -> jax.Array:
     """``tangent``, or NaN after a failure. But in reverse mode, a zero cotangent stays zero.
 
     So a failed fit that is masked out does not spoil the gradient of its batch. A linear solve is
