@@ -175,7 +175,7 @@ def _after_trial(
     moved = xp.largest(abs(there.params - here.params) / sizes)
     verdict, moved = xp.fused((verdict._replace(accept=verdict.accept & new.finite), moved))
     jump = xp.where((moved < _SHORT) & (verdict.jump > levels.rounding), verdict.jump, 0)
-    is_smooth = (jump == 0) & (plan.predicted >= _model.ROUNDINGS * search.noise)
+    is_smooth = search.is_on_kink | ((jump == 0) & (plan.predicted >= _model.ROUNDINGS * search.noise))
     trial = Trial(here, there, plan, verdict, decrement, moved < _SHORT, jump, is_smooth)
 
     is_resolved = search.is_on_kink & (decrement <= kinks.resolution(precision) * levels.scale)
@@ -197,7 +197,7 @@ def _after_trial(
         met = kinks.update(search.kinks, model, precision, trial, levels.scale)
         has_changed = xp.some(met.matrix != search.kinks.matrix)
         # The new curvature shortens the next step by itself.
-        radius = xp.select(has_changed & overshoots, search.trust.radius, verdict.trust.radius)
+        radius = xp.select(has_changed & ~verdict.accept, search.trust.radius, verdict.trust.radius)
         trust = verdict.trust._replace(radius=radius)
         after = after._replace(kinks=met, trust=trust, is_stale=after.is_stale | has_changed)
         # Kinks from farther back may be what blocks the way, so they are met again from here.
