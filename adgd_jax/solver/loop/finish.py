@@ -175,14 +175,15 @@ def _after_trial(
     moved = xp.largest(abs(there.params - here.params) / sizes)
     verdict, moved = xp.fused((verdict._replace(accept=verdict.accept & new.finite), moved))
     jump = xp.where((moved < _SHORT) & (verdict.jump > levels.rounding), verdict.jump, 0)
-    is_smooth = search.is_on_kink | ((jump == 0) & (plan.predicted >= _model.ROUNDINGS * search.noise))
+    is_smooth = (jump == 0) & (plan.predicted >= _model.ROUNDINGS * search.noise)
+    is_smooth |= search.is_on_kink  # A kink explains any jump.
     trial = Trial(here, there, plan, verdict, decrement, moved < _SHORT, jump, is_smooth)
 
     is_resolved = search.is_on_kink & (decrement <= kinks.resolution(precision) * levels.scale)
     overshoots = is_smooth & ~verdict.accept & (plan.predicted > levels.rounding) & ~is_resolved
     widens = is_smooth & (plan.step_size < 1) & (verdict.trust.radius > 2 * plan.length)
     holds = _model_holds(surface, model, precision, trial, levels, sizes)
-    holds &= xp.every(surface.point(new).free == model.free)
+    holds &= xp.every(surface.point(new).free == model.free) & (verdict.jump <= levels.rounding)
     is_louder = jump > 2 * search.noise
     is_stale = (verdict.accept & ~holds) | _is_unsure(model, precision)
     after = search._replace(
@@ -201,7 +202,7 @@ def _after_trial(
         trust = verdict.trust._replace(radius=radius)
         after = after._replace(kinks=met, trust=trust, is_stale=after.is_stale | has_changed)
         # Kinks from farther back may be what blocks the way, so they are met again from here.
-        is_old = after.is_on_kink & (met.first_value - here.value > levels.negligible)
+        is_old = after.is_on_kink & (met.first_value - here.value > levels.rounding)
         fresh = start(surface, run, after.goes_on)._replace(model=model, trials=after.trials)
         after = xp.select(is_old & (after.evidence.idle >= _IDLE_IN_NOISE), fresh, after)
 

@@ -25,7 +25,7 @@ def test_the_tip_of_an_absolute_value_is_found(dtype, size):
 
 
 def check(results, least, gap):
-    assert sum(result.success for result in results) > len(results) / 2
+    assert sum(result.success for result in results) >= 0.75 * len(results)
     for result, value in zip(results, least, strict=True):
         assert result.value <= value * (1 + gap) or not result.success
         assert result.cause != Cause.RUN_OFF

@@ -167,9 +167,9 @@ def test_a_saddle_of_higher_order_is_left(name, dtype):
         assert result.value == pytest.approx(1 + least, abs=1e-5), seed
 
 
-@pytest.mark.parametrize(("size", "real"), [(5, "float32"), (5, "float64"), (180, "float64")])
-def test_a_tensor_is_factorised_from_zeros(size, real):
-    factors = np.random.default_rng(0).normal(size=(3, size)).astype(real)
+@pytest.mark.parametrize("size", [5, 180])
+def test_a_tensor_is_factorised_from_zeros(size, x64):
+    factors = np.random.default_rng(0).normal(size=(3, size))
 
     def misfit(p):  # ‖u ⊗ v ⊗ w − tensor‖², over its value at zero
         norms = jnp.sum(factors**2, axis=1)
