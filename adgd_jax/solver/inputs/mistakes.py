@@ -1,6 +1,7 @@
 """JAX's errors for the common mistakes in a loss, said in this library's terms."""
 
 import contextlib
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -99,7 +100,7 @@ def explained(name: str, *, runs_untraced: bool = True) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        if "arguments.Data" in str(error):  # JAX names the class that it took for a leaf.
+        if re.search(r"arguments\.Data|got Data\(", str(error)):  # JAX took it for a leaf.
             explain(error, _LIST.format(name=name))
         elif "masked arrays" in str(error):
             explain(error, _MASKED.format(name=name))

@@ -97,7 +97,9 @@ def weigh(
     fault = xp.where(trial.jump > levels.tolerated + levels.rounding, Cause.NOISE.value, 0)
     is_finite = xp.isfinite(trial.there.value) & xp.all_finite(trial.there.grad)
     fault = xp.where(trial.is_short & ~is_finite, Cause.DOMAIN.value, fault)
-    fault = xp.where(abs(verdict.mismatch - last_mismatch) < 0.1, Cause.GRADIENT.value, fault)
+    is_plain = abs(trial.there.value - trial.here.value) > levels.rounding
+    contradicts = is_plain & (abs(verdict.mismatch - last_mismatch) < 0.1)
+    fault = xp.where(contradicts, Cause.GRADIENT.value, fault)
     record, idle, worst = evidence
     after = Evidence(record, idle + ~adapts, xp.like(xp.maximum(worst, fault), worst))
     gains = verdict.gain > TOLERATED * xp.minimum(trial.decrement, TOLERATED * levels.scale)

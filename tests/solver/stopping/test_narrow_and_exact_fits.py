@@ -8,6 +8,7 @@ import scipy.optimize
 
 import adgd_jax
 from adgd_jax import minimize
+from experiments.benchmarks.reliability.runs import run as run_family
 
 COUNT, GRID = 200, np.linspace(-5, 5, 60)
 
@@ -105,3 +106,8 @@ def test_a_parameter_that_runs_off_a_faint_well_is_not_taken_for_an_unused_one(d
     params, _, success = solve_each(loss, starts, depths, centres, widths)
     np.testing.assert_allclose(params[success, 1], centres[success], rtol=0.03)
     assert success.mean() > 0.97
+
+
+def test_the_rounding_of_an_exact_fit_is_not_blamed_on_its_gradient(dtype):
+    found = run_family("exact_decay", np.dtype(dtype).name, range(25))
+    assert {run.verdict for run in found} == {"right"}
