@@ -44,7 +44,7 @@ class Seen(NamedTuple):
     Attributes:
         step: The step to the last.
         has_better: Whether it is lower.
-        is_plateau: Whether entries can be switched off.
+        switched_off: How many were higher, but had no slope.
         is_level: Whether the last has the same value.
         turn: The number of the next.
         evals: How many there have been.
@@ -52,10 +52,15 @@ class Seen(NamedTuple):
 
     step: Vec
     has_better: Scalar
-    is_plateau: Scalar
+    switched_off: Scalar
     is_level: Scalar
     turn: Scalar
     evals: Scalar
+
+    @property
+    def is_plateau(self) -> Scalar:
+        """Whether entries can be switched off. A single sample may have met the top of a hump."""
+        return self.switched_off > 1
 
 
 def take(surface: Surface, site: Site, region: Region, is_due: Scalar) -> Seen:
@@ -74,14 +79,14 @@ def take(surface: Surface, site: Site, region: Region, is_due: Scalar) -> Seen:
         is_level = abs(rise) <= noise
         ends_near = is_near & (old.turn % 2 == 1) & is_level & old.is_level
         index = xp.where(ends_near, _NEAR_SAMPLES, old.turn + 1)
-        new = Seen(step, is_lower, old.is_plateau | is_off, is_level, index, old.evals + 1)
+        new = Seen(step, is_lower, old.switched_off + is_off, is_level, index, old.evals + 1)
         return xp.like(new, old)
 
     def goes_on(now: Seen) -> Scalar:
         return is_due & ~now.has_better & (now.turn < _NEAR_SAMPLES + looks_far * _FAR_SAMPLES)
 
     zero, no = xp.asarray(0, "int32"), xp.asarray(False)
-    return xp.while_loop(goes_on, sample, Seen(0 * here.params, no, no, no, zero, zero))
+    return xp.while_loop(goes_on, sample, Seen(0 * here.params, no, zero, no, zero, zero))
 
 
 def _near_step(site: Site, here: Point, region: Region, index: Scalar) -> Vec:
