@@ -160,7 +160,7 @@ def _find_direction(setting: Setting, scales: Scales, now: Search) -> Search:
     converged = usable & is_stationary & ~restarts & xp.every(excess <= tolerance)
     weights = xp.maximum(_MARGIN * duals, (now.weights + duals) / 2)
     length = xp.largest(abs(found.step) / xp.maximum(scales.params, extent))
-    cannot_relax = ~found.solved | (_RELAXATION * now.correction < _LEAST_CORRECTION)
+    cannot_relax = _RELAXATION * now.correction < _LEAST_CORRECTION
     return now._replace(
         position=position,
         hessian=xp.select(restarts, hessian.first(sample, scales.sizes(position)), now.hessian),
