@@ -55,7 +55,7 @@ class Trial(NamedTuple):
         decrement: The decrease that Newton's own step promised.
         is_short: Whether it changed every entry by little.
         jump: If so, the change of the value that neither the slopes nor rounding explain.
-        is_smooth: Whether noise played no part in it.
+        is_smooth: Whether there was none, and no earlier noise can explain it.
     """
 
     here: Point

@@ -174,9 +174,14 @@ def _after_trial(
     sizes = _model.typical_sizes(here, precision, surface.real(run.path.extent))
     moved = xp.largest(abs(there.params - here.params) / sizes)
     verdict, moved = xp.fused((verdict._replace(accept=verdict.accept & new.finite), moved))
-    jump = xp.where((moved < _SHORT) & (verdict.jump > levels.rounding), verdict.jump, 0)
-    is_smooth = (jump == 0) & (plan.predicted >= _model.ROUNDINGS * search.noise)
-    is_smooth |= search.is_on_kink  # A kink explains any jump.
+    # Across a curved kink, the value jumps a little beside the slope. That is no noise.
+    bend = _SHORT * abs(xp.dot(there.grad - here.grad, there.params - here.params))
+    jump = xp.where((moved < _SHORT) & (verdict.jump > levels.rounding + bend), verdict.jump, 0)
+    # A kink hides most of what is left to gain. So it is followed far below what is negligible,
+    # and through the noise that longer steps have met.
+    least_gain = levels.rounding + NEGLIGIBLE * levels.negligible
+    follows_kink = search.is_on_kink & (decrement > least_gain)
+    is_smooth = (jump == 0) & (follows_kink | (plan.predicted >= _model.ROUNDINGS * search.noise))
     trial = Trial(here, there, plan, verdict, decrement, moved < _SHORT, jump, is_smooth)
 
     is_resolved = search.is_on_kink & (decrement <= kinks.resolution(precision) * levels.scale)
@@ -202,7 +207,7 @@ def _after_trial(
         trust = verdict.trust._replace(radius=radius)
         after = after._replace(kinks=met, trust=trust, is_stale=after.is_stale | has_changed)
         # Kinks from farther back may be what blocks the way, so they are met again from here.
-        is_old = after.is_on_kink & (met.first_value - here.value > levels.rounding)
+        is_old = after.is_on_kink & (met.first_value - here.value > least_gain)
         fresh = start(surface, run, after.goes_on)._replace(model=model, trials=after.trials)
         after = xp.select(is_old & (after.evidence.idle >= _IDLE_IN_NOISE), fresh, after)
 
