@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 from adgd_jax._arrays import Scalar, Vec, namespace
 from adgd_jax.solver.loop.iterate import Evaluation
 
-# Up to this many parameters and constraints together, J is formed and SQP runs.
-LARGEST_DENSE = 600
+# Up to this many parameters and constraints together, J is formed and SQP runs. There it takes as
+# long as the augmented Lagrangian alone, on isotonic fits, portfolios and hanging chains.
+LARGEST_DENSE = 300
 
 
 class Limits(NamedTuple):

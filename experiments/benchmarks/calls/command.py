@@ -41,6 +41,8 @@ MANUAL = [
     "multistart/plain/130",
     "denoising/plain/30000",
     "denoising/plain/40000",
+    "isotonic/plain/150",
+    "isotonic/plain/151",
     "isotonic/plain/290",
     "isotonic/plain/310",
     "bundle_adjustment/plain",

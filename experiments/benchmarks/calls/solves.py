@@ -189,6 +189,6 @@ TASKS = {
     "denoising": Task(
         denoising, (3_000, 30_000, 40_000, 300_000, 1_000_000, 1_100_000), ("plain", "jit")
     ),
-    "isotonic": Task(isotonic, (30, 290, 310, 3_000), ("plain",)),
+    "isotonic": Task(isotonic, (30, 150, 151, 290, 310, 3_000), ("plain",)),
     "rosenbrock": Task(rosenbrock, (2, 20, 200), ("jit",)),
 }

@@ -148,7 +148,7 @@ def test_a_start_that_is_not_finite_on_a_bound_moves_inside(dtype):
     np.testing.assert_allclose(fit.params, 2, rtol=1e-5)
 
 
-@pytest.mark.parametrize("size", [200, 290, 310, 1000, 3000])
+@pytest.mark.parametrize("size", [150, 151, 200, 290, 310, 1000, 3000])
 @pytest.mark.slow
 def test_isotonic_regression_in_float32_has_scikit_learns_answer(size):
     y = np.float32(np.linspace(0, 3, size) + np.random.default_rng(0).normal(size=size))
