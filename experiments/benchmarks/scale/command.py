@@ -90,7 +90,9 @@ PARTS = {part.__name__: part for part in (steps, memory, jobs, largest)}
 
 def measure(options: argparse.Namespace) -> None:
     """Prints and saves the tables of the parts that were asked for."""
-    options.sizes = options.sizes or ([10**3] if options.quick else [10**4, 10**5, 10**6])
+    # The last is the first at which a plain call compiles its loop.
+    sizes = [10**3] if options.quick else [10**4, 10**5, 10**6, 1_100_000]
+    options.sizes = options.sizes or sizes
     options.solvers = ["minimize"] if options.no_peer else list(solves.SOLVERS)
     run_parts(PARTS, options)
 
