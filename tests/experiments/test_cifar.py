@@ -139,6 +139,7 @@ def test_a_batch_larger_than_the_data_is_refused_in_one_line(tmp_path, capsys):
 
 
 @pytest.mark.parametrize(("name", "layers"), [("resnet18", 18 + 3), ("densenet121", 121)])
+@pytest.mark.slow
 def test_a_narrow_network_keeps_its_depth(name, layers):
     """ResNet-18's name does not count its three projections."""
     model = nnx.eval_shape(lambda: models.MODELS[name](nnx.Rngs(0), width=4))

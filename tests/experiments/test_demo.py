@@ -20,6 +20,7 @@ def newton(features, labels):
     return log_loss(labels, risk) + demo.L2 / 2 * weights @ weights, weights, risk - labels
 
 
+@pytest.mark.slow
 def test_both_fits_agree_with_scikit_learn(tmp_path):
     demo.main(["--quick", "--output", str(tmp_path)])
     with (tmp_path / "demo-quick" / "demo.csv").open(encoding="utf-8") as file:

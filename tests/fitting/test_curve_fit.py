@@ -82,6 +82,7 @@ def test_named_parameters_with_bounds_and_their_table(x64):
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("slope", [jnp.add, jnp.multiply])
+@pytest.mark.slow
 def test_redundant_parameters_are_named_and_the_others_keep_their_errors(dtype, slope):
     def redundant(x, a, b, c):
         return slope(a, b) * x + c

@@ -219,6 +219,7 @@ def test_poisson_fits_are_those_of_statsmodels(link):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.slow
 def test_a_background_falls_until_the_mean_of_an_empty_bin_is_zero(dtype):
     x, on_edge = np.linspace(0, 10, 40), 0
 
@@ -329,6 +330,7 @@ def test_peaks_with_offsets_are_right_or_in_float32_are_refused():
 
 
 @pytest.mark.parametrize("loss", ["huber", "cauchy"])
+@pytest.mark.slow
 def test_a_robust_scale_does_not_vanish_on_rounded_readings(loss):
     x = np.linspace(0, 5, 40)
     for seed in range(50):

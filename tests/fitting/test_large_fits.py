@@ -169,6 +169,7 @@ def test_a_fit_that_is_too_ill_conditioned_for_conjugate_gradients_is_solved(x64
     ("dtype", "decades", "copies"),
     [("float32", 3.5, 1), ("float32", 1.5, 2), ("float64", 11, 1), ("float64", 6, 2)],
 )
+@pytest.mark.slow
 def test_errors_without_the_jacobian_have_its_digits(dtype, decades, copies, monkeypatch):
     """Two parameters with one column are not determined."""
     monkeypatch.setattr(compression, "_MOST_ENTRIES", 0)

@@ -21,6 +21,7 @@ def rosenbrock(x):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.slow
 def test_the_answer_and_the_cost_do_not_depend_on_units(dtype):
     rng = np.random.default_rng(0)
     with jax.enable_x64(dtype == "float64"):

@@ -75,6 +75,7 @@ def test_it_has_every_argument_in_the_same_place():
     ],
     ids=lambda options: "+".join(options),
 )
+@pytest.mark.slow
 def test_arguments(options):
     assert_same(first_updates, **{"weight_decay": 0.5} | options)
 
@@ -182,6 +183,7 @@ def nnx_layer(axes):
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.slow
 def test_a_partitioned_kernel_in_an_nnx_optimizer(kind):
     @nnx.jit
     def step(model, optimizer):

@@ -133,6 +133,7 @@ def convex_run(x0, first, *problem):
 
 @settings(deadline=None, derandomize=True, max_examples=60, database=None)
 @given(seed=st.integers(0, 2**16), kind=st.integers(0, 3), first=st.floats(1e-6, 1e-3))
+@pytest.mark.slow
 def test_energy_never_rises_and_the_average_meets_theorem_1(seed, kind, first):
     rng = np.random.default_rng(seed)
     matrix, solution, x0 = rng.normal(size=(6, 5)) / 2, rng.normal(size=5), rng.normal(size=5)

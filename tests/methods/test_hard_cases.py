@@ -144,6 +144,7 @@ def test_a_minimum_behind_a_fence_of_nan_is_not_called_converged(factory):
 
 
 @each()
+@pytest.mark.slow
 def test_the_curvature_at_a_kink_does_not_loosen_the_tolerance(factory):
     result = solve(factory, "kink", 0.0, 5.0)
     assert not result.success or np.allclose(result.params, [1, 5, 5], atol=1e-2)

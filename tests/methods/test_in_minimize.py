@@ -97,6 +97,7 @@ def test_so_it_is_for_other_libraries_methods_and_for_wrappers(factory):
 
 
 @each()
+@pytest.mark.slow
 def test_fields_belong_to_one_point_and_counts_are_true(factory):
     for max_steps in (0, 1, 5, 400):
         CALLS.update(value=0, grad=0)

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 
 @pytest.mark.parametrize("size", [1, 2, 5, 8, 9])
+@pytest.mark.slow
 def test_small_eigenvalues_of_a_graded_matrix_keep_their_digits(size):
     rng = np.random.default_rng(size)
     factors, grades = rng.normal(size=(100, size, 4 * size)), 10 ** rng.uniform(-8, 0, (100, size))
@@ -39,6 +40,7 @@ def test_near_a_minimum_the_steps_are_newtons():
 
 
 @pytest.mark.parametrize("tol", [None, 1e-9])
+@pytest.mark.slow
 def test_bounds_and_an_elastic_net_give_the_peers_answers(tol):
     def loss(w, features, targets):
         return jnp.mean((features @ w - targets) ** 2) / 2

@@ -104,6 +104,7 @@ def test_it_follows_its_formula(decay, nesterov):
 
 
 @pytest.mark.parametrize("schedule", [1.0, COSINE, WARM_UP], ids=["none", "cosine", "warm-up"])
+@pytest.mark.slow
 def test_it_finds_weights_of_any_size(schedule):
     scales = np.geomspace(1e-3, 1e3, SEEDS)
     problems = [regression(seed, scale) for seed, scale in enumerate(scales)]
@@ -174,6 +175,7 @@ def test_noise_alone_does_not_keep_raising_a_rate():
     assert states.step_sizes.max() <= 0.025
 
 
+@pytest.mark.slow
 def test_a_leaf_that_sees_only_noise_keeps_near_the_rate_of_its_size_and_width():
     start = {
         "small": jnp.full((8, 8), 0.005),
@@ -189,6 +191,7 @@ def test_a_leaf_that_sees_only_noise_keeps_near_the_rate_of_its_size_and_width()
         assert 1 / 3 < states.step_sizes[name][-1] / (1.25 * size / 450**0.5) < 4
 
 
+@pytest.mark.slow
 def test_a_mean_goes_on_travelling_while_a_learned_noise_shrinks_its_gradient():
     def run(seed, goal):
         def loss(params, t):

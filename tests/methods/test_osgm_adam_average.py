@@ -78,6 +78,7 @@ WRAPPED = {
 
 
 @pytest.mark.parametrize("name", WRAPPED)
+@pytest.mark.slow
 def test_it_averages_the_params_that_a_wrapper_really_reached(name):
     (params, state), path = train(WRAPPED[name], START, 30)
     expected = jax.tree.map(transcription, path)
@@ -95,6 +96,7 @@ def test_a_bfloat16_model_gets_its_exact_average_rounded_once():
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.slow
 def test_it_keeps_the_sharding_of_the_params(kind):
     mesh = jax.make_mesh((2,), ("model",), (kind,), devices=jax.devices()[:2])
     split, whole = NamedSharding(mesh, jax.P(None, "model")), NamedSharding(mesh, jax.P())

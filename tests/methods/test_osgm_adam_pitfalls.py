@@ -40,6 +40,7 @@ def test_the_threshold_a_traced_rate_and_the_ends_of_an_injected_schedule_get_no
     assert state.hyperparams["learning_rate"] == pytest.approx(1e-3)
 
 
+@pytest.mark.slow
 def test_standardising_the_targets_mends_a_plateau():
     dense = linen.Dense
     model = linen.Sequential([dense(32), linen.relu, dense(32), linen.relu, dense(1)])
@@ -72,6 +73,7 @@ def test_standardising_the_targets_mends_a_plateau():
 
 
 @pytest.mark.parametrize("heads", [2, 5, 8, 10])
+@pytest.mark.slow
 def test_heads_that_are_trained_in_turn_all_learn(heads):
     truth = jax.random.normal(jax.random.key(0), (heads, 8)) / 8**0.5
     optimizer = adgd_jax.osgm_adam()

@@ -86,6 +86,7 @@ def test_a_nan_parameter_gives_a_nan_value(name):
 
 @pytest.mark.parametrize("convert", [list, np.array, jnp.array])
 @pytest.mark.parametrize("classes", [(1, 2), (0, 1), (-1.0, 1.0), (False, True)])
+@pytest.mark.slow
 def test_any_two_labels_give_the_same_problem(classes, convert):
     labels = convert([classes[int(b > 0)] for b in B])
     problem = problems.logistic(A, labels)
@@ -128,6 +129,7 @@ def test_a_rebuilt_problem_reuses_the_compiled_function_on_its_own_data():
 
 
 @pytest.mark.parametrize("axis_type", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
+@pytest.mark.slow
 def test_rows_sharded_over_devices_stay_sharded(axis_type):
     with jax.set_mesh(jax.make_mesh((4,), ("rows",), axis_types=(axis_type,))):
         features, labels = jax.device_put((A, B), jax.P("rows"))

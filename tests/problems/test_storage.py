@@ -36,6 +36,7 @@ def stored_bytes(problem):
 
 
 @pytest.mark.parametrize("name", MATRICES)
+@pytest.mark.slow
 def test_sparse_products_match_numpy(x64, name):
     a = MATRICES[name]
     x, b = np.cos(np.arange(a.shape[1])), np.sin(np.arange(len(a)))

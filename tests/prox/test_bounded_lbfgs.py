@@ -186,6 +186,7 @@ def test_an_operator_that_is_not_separable_is_refused_with_the_method_to_use():
         minimize(lambda x: x @ x, jnp.ones(2), adgd_jax.osgm_lbfgs(), prox=prox.l2_ball())
 
 
+@pytest.mark.slow
 def test_a_long_step_to_a_corner_returns_the_corner_exactly():
     starts = np.random.default_rng(0).uniform(0.11, 9, (100, 50)).astype("float32")
 

@@ -49,6 +49,7 @@ residual = jax.jit(stationarity)
 
 
 @cases
+@pytest.mark.slow
 def test_what_the_prox_removes_is_a_subgradient_at_its_result(operator, h):
     rng = np.random.default_rng(0)
     for _ in range(15):

@@ -155,6 +155,7 @@ def test_the_nuclear_norm_thresholds_singular_values():
 
 @both
 @pytest.mark.parametrize("first", [None, 1e-20, 1e20])
+@pytest.mark.slow
 def test_a_linear_loss_on_a_box_ends_on_its_face(factory, first):
     fun, method = lambda x: -x[0], factory(prox.box(-1.0, 1.0), first)
     for start in (1.0, 0.0, 0.3, 9.0):

@@ -29,6 +29,7 @@ def inverse(penalty):
 
 
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_ridge_matches_its_closed_form(jacobian):
     x = inverse(2.0) @ A.T @ B
 

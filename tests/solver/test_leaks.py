@@ -25,6 +25,7 @@ def bowl(x, target):
     return jnp.sum((x - target) ** 2)
 
 
+@pytest.mark.slow
 def test_a_traced_hyperparameter_is_not_kept():
     solve = jax.vmap(lambda rate: minimize(bowl, 1.0, optax.sgd(rate), args=(0.0,), max_steps=1))
     np.testing.assert_allclose(solve(jnp.array([0.1, 0.2])).params, [0.8, 0.6])

@@ -48,6 +48,7 @@ def test_best_is_the_cheapest_converged_run(runs):
     assert [line.split()[1:3] for line in starred] == [["0.2", "CONVERGED"]]
 
 
+@pytest.mark.slow
 def test_without_a_converged_run_best_is_the_lowest_finite_value():
     def fun(x):
         return bowl(x) + jnp.log(x[0])
@@ -59,6 +60,7 @@ def test_without_a_converged_run_best_is_the_lowest_finite_value():
 
 
 @pytest.mark.parametrize("options", [{"batch_size": 4}, {"batch_size": 1, "devices": 4}])
+@pytest.mark.slow
 def test_the_first_key_varies_slowest_however_the_runs_are_batched(options):
     if "devices" in options:
         options = options | {"devices": jax.devices()}

@@ -50,6 +50,7 @@ def test_osgm_adam_does_not_collapse_where_no_training_would(name):
     assert [row["collapsed"] for row in rows] == [0, 2]
 
 
+@pytest.mark.slow
 def test_a_brief_stress_run_scores_the_average_beside_the_params(tmp_path):
     plain, averaged = run(tmp_path, "stress", "--parts", "stress", "--brief")
     assert averaged["optimiser"] == "osgm_adam, averaged"

@@ -52,6 +52,7 @@ def numpy_osgm(surrogate, form, rate=0.7, z=0.0, monotone=True, momentum=False, 
 
 @pytest.mark.parametrize("form", SHAPES)
 @pytest.mark.parametrize("surrogate", SURROGATES)
+@pytest.mark.slow
 def test_all_nine_forms_follow_their_formulas(surrogate, form):
     xs, ps = numpy_osgm(surrogate, form, rate=2.0)
     states = assert_follows(adgd_jax.osgm(surrogate, form, learning_rate=2.0, lower_bound=0.0), xs)
@@ -161,6 +162,7 @@ def test_a_diagonal_solves_a_badly_scaled_quadratic_that_adgd_cannot():
 
 @pytest.mark.parametrize("rate", [None, 1.0])
 @pytest.mark.parametrize("surrogate", SURROGATES)
+@pytest.mark.slow
 def test_rounding_in_the_values_does_not_stop_it_short(surrogate, rate):
     method = adgd_jax.osgm(surrogate, learning_rate=rate)
     result = adgd_jax.minimize(lambda x: fun(x) + 10, X0, method, tol=1e-10)

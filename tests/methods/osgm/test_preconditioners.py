@@ -70,6 +70,7 @@ def errors(method, count, steps, condition=30, dtype="float64"):
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_a_diagonal_of_ones_own_takes_the_steps_of_the_built_in_one():
     options = {"learning_rate": 0.7, "init_preconditioner": 0.1}
     expected = trajectory(adgd_jax.osgm(**options), fun, X0, 20)[0]
@@ -134,6 +135,7 @@ def test_each_shape_converges_at_any_scale_with_nothing_to_choose(shape, options
 
 @pytest.mark.usefixtures("x64")
 @each(OWN)
+@pytest.mark.slow
 def test_so_does_a_shape_of_ones_own_whatever_its_units(shape):
     assert errors(adgd_jax.osgm(preconditioner=shape), 50, 600)[:, -1].max() < 1e-3
 

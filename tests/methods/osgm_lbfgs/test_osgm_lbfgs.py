@@ -187,6 +187,7 @@ def breast_cancer():
     ],
     ids=["unscaled logistic", "rotated quadratic", "rosenbrock"],
 )
+@pytest.mark.slow
 def test_calls_against_scipy(build, share):
     problem, calls, norms = build(), [], []
     oracle = jax.jit(lambda x: jax.value_and_grad(problem.fun)(x, *problem.args))

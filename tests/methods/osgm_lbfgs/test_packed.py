@@ -25,6 +25,7 @@ def bowl(params, weights, centre):
     return jnp.sum(weights * (ravel_pytree(params)[0] - centre) ** 2)
 
 
+@pytest.mark.slow
 def test_the_steps_and_the_state_are_those_of_one_vector(x64):
     rng = np.random.default_rng(0)
     data = {"weights": 10 ** rng.uniform(-2, 2, SIZE), "centre": rng.normal(size=SIZE)}
@@ -44,6 +45,7 @@ def test_the_steps_and_the_state_are_those_of_one_vector(x64):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.slow
 def test_hundreds_of_bounded_fits_in_mixed_units_reach_the_clipped_centre(dtype):
     rng = np.random.default_rng(0)
     units = 10 ** rng.uniform(-2, 2, (200, SIZE))

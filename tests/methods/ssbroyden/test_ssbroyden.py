@@ -77,6 +77,7 @@ def test_steps_follow_a_transcription(variant):
 
 @variants
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_every_trial_leaves_the_secant_equation_true_whether_accepted_or_not(variant):
     rng, method = np.random.default_rng(1), adgd_jax.ssbroyden(1.0, variant=variant)
     hessians, starts = np.stack([quadratic(rng, 12, 3) for _ in range(20)]), np.ones((20, 12))

@@ -61,6 +61,7 @@ def test_the_point_and_its_multipliers_are_found_in_any_units(eps, seeds):
 @pytest.mark.parametrize(
     "seeds", [range(5), pytest.param(range(5, 25), marks=pytest.mark.slow)], ids=str
 )
+@pytest.mark.slow
 def test_an_impossible_limit_is_found_in_any_units(eps, seeds):
     for seed in seeds:
         data, x0, lower, limits, _ = instance(seed)
@@ -72,6 +73,7 @@ def test_an_impossible_limit_is_found_in_any_units(eps, seeds):
         assert result.cause == Cause.INFEASIBLE, seed
 
 
+@pytest.mark.slow
 def test_a_large_offset_does_not_let_a_weak_penalty_pass_for_noise():
     offset = 1e4
     for seed in range(20, 40):
@@ -86,6 +88,7 @@ def test_a_large_offset_does_not_let_a_weak_penalty_pass_for_noise():
         )
 
 
+@pytest.mark.slow
 def test_the_least_can_is_found_though_its_volume_has_no_gradient_on_the_bounds(eps):
     def area(x, volume):
         return 2 * np.pi * x[0] * (x[0] + x[1])

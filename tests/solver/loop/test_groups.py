@@ -95,6 +95,7 @@ def test_a_loss_may_use_the_name_of_the_vmapped_axis():
 
 
 @pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
+@pytest.mark.slow
 def test_random_numbers_in_the_loss_are_those_of_the_whole_batch(impl):
     def solve(key):
         fun = lambda x: jnp.sum((x - jax.random.normal(key, (2,))) ** 2)  # noqa: E731

@@ -50,6 +50,7 @@ def test_a_saddle_in_a_corner_is_left(dtype):
 
 
 @pytest.mark.parametrize("size", [24, 40])
+@pytest.mark.slow
 def test_a_rare_feature_that_separates_its_rows_runs_off(x64, size):
     for seed in range(20):
         rng = np.random.default_rng(seed)

@@ -17,6 +17,7 @@ def curved_valley(x):
 
 
 @pytest.mark.parametrize("size", [1, 3])
+@pytest.mark.slow
 def test_the_tip_of_an_absolute_value_is_found(dtype, size):
     for start in 3 * np.random.default_rng(0).normal(size=(8, size)).astype(dtype):
         result = minimize(lambda x: abs(x - 1).sum(), start)

@@ -21,6 +21,7 @@ def sigmoid(p, x, y, expit=jax.nn.sigmoid):
 
 @pytest.mark.parametrize("solve", [by_minimize, least_squares])
 @pytest.mark.parametrize("end", [100, 1000])
+@pytest.mark.slow
 def test_a_sigmoid_from_ones_is_the_best_fit_or_no_success(dtype, solve, end):
     x = np.linspace(0, end, 40).astype(dtype)
     for seed in range(30):
@@ -42,6 +43,7 @@ def test_a_height_of_zero_does_not_switch_off_the_phase(dtype, solve):
 
 
 @pytest.mark.parametrize("size", [40, 200, 600])
+@pytest.mark.slow
 def test_a_dummy_that_separates_four_rows_runs_off_in_float32(size):
     for seed in range(4):
         rng = np.random.default_rng(seed)
@@ -77,6 +79,7 @@ def test_raw_places_and_years_among_many_features_hide_no_gain_in_float32(size):
 
 @pytest.mark.parametrize("unrelated", [1e6, 1e8, 1e9])
 @pytest.mark.parametrize(("spare", "share"), [(0, 0.9), (8, 1)])
+@pytest.mark.slow
 def test_a_huge_unrelated_parameter_costs_a_decay_no_digits(unrelated, spare, share):
     t = np.linspace(0, 4, 40, dtype="f")
 

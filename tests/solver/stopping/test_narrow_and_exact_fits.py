@@ -108,6 +108,7 @@ def test_a_parameter_that_runs_off_a_faint_well_is_not_taken_for_an_unused_one(d
     assert success.mean() > 0.97
 
 
+@pytest.mark.slow
 def test_the_rounding_of_an_exact_fit_is_not_blamed_on_its_gradient(dtype):
     found = run_family("exact_decay", np.dtype(dtype).name, range(25))
     assert {run.verdict for run in found} == {"right"}

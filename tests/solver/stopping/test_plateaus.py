@@ -35,6 +35,7 @@ def by_minimize(residuals, start):
 
 @pytest.mark.parametrize("solve", [by_minimize, least_squares])
 @pytest.mark.parametrize("model", TRUTHS)
+@pytest.mark.slow
 def test_a_curve_that_starts_saturated_is_never_a_success_as_a_constant(dtype, model, solve):
     for seed in range(10):
         rng = np.random.default_rng(seed)

@@ -100,6 +100,7 @@ def test_a_slope_that_only_the_values_show_is_followed(kind):
 
 
 @pytest.mark.parametrize("kind", ["centred", "degree 6"])
+@pytest.mark.slow
 def test_non_negative_least_squares_succeeds_only_at_the_least_loss(dtype, kind):
     for seed in range(RUNS):
         rng, features, _, signal = draw(kind, seed)
@@ -132,6 +133,7 @@ def test_poisson_regressions_in_mixed_units_match_newtons_method(dtype):
 
 
 @pytest.mark.parametrize("size", [30, 100])
+@pytest.mark.slow
 def test_a_fit_with_more_unknowns_than_a_round_measures_is_as_accurate(dtype, size):
     for seed in range(10):
         rng = np.random.default_rng(seed)

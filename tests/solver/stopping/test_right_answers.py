@@ -174,6 +174,7 @@ REDUNDANT = {
 
 @pytest.mark.parametrize("solver", ["least_squares", "minimize"])
 @pytest.mark.parametrize("name", REDUNDANT)
+@pytest.mark.slow
 def test_a_redundant_pair_is_a_success_that_names_it(dtype, name, solver):
     x, model = np.linspace(0, 4, 30, dtype=dtype), REDUNDANT[name]
     for seed in range(30):

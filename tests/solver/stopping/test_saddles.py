@@ -44,6 +44,7 @@ def by_scipy_method(x0, matrix):
         *(pytest.param(n, 2, marks=pytest.mark.slow) for n in (128, 129, 250)),
     ],
 )
+@pytest.mark.slow
 def test_a_factorisation_from_ones_has_the_error_of_the_best_rank(dtype, solve, rows, seeds):
     if solve is by_least_squares and 100 < rows < 250:
         rows //= 2  # A dense Jacobian of this size takes minutes.
@@ -59,6 +60,7 @@ def test_a_factorisation_from_ones_has_the_error_of_the_best_rank(dtype, solve, 
 
 
 @pytest.mark.parametrize("size", [5, 129, 600])
+@pytest.mark.slow
 def test_a_weight_that_enters_as_its_square_leaves_zero(dtype, size):
     def loss(w, features, targets):
         return jnp.mean((features @ w.at[3].power(2) - targets) ** 2)
@@ -86,6 +88,7 @@ def lennard_jones(p):
 
 
 @pytest.mark.parametrize("name", ["wine", "cluster"])
+@pytest.mark.slow
 def test_a_symmetric_start_ends_where_the_hessian_has_no_negative_eigenvalue(dtype, name):
     if name == "wine":
         fun, x0 = factor_analysis, np.r_[np.full(39, 0.5), np.zeros(13)]
@@ -101,6 +104,7 @@ def test_a_symmetric_start_ends_where_the_hessian_has_no_negative_eigenvalue(dty
 
 @pytest.mark.parametrize("size", [5, 25])
 @pytest.mark.parametrize("how", ["constraint", "prox"])
+@pytest.mark.slow
 def test_the_centre_of_the_simplex_is_left_for_a_corner(dtype, size, how):
     options = {"prox": prox.simplex()}
     if how == "constraint":
@@ -111,6 +115,7 @@ def test_the_centre_of_the_simplex_is_left_for_a_corner(dtype, size, how):
 
 
 @pytest.mark.parametrize("size", [4, 100])
+@pytest.mark.slow
 def test_the_leading_eigenvector_is_found_from_the_centre_of_the_ball(dtype, size):
     for seed in range(5):
         factor = np.random.default_rng(seed).normal(size=(size, size))
@@ -130,6 +135,7 @@ def mixture(p, sample):
     return -jax.nn.logsumexp(densities + jax.nn.log_softmax(p[None, 4:]), axis=1).sum()
 
 
+@pytest.mark.slow
 def test_equal_components_of_a_mixture_part_although_their_weights_have_no_effect(dtype):
     for seed in range(30):
         rng = np.random.default_rng(seed)
@@ -157,6 +163,7 @@ HIGHER_ORDER = {
 
 
 @pytest.mark.parametrize("name", HIGHER_ORDER)
+@pytest.mark.slow
 def test_a_saddle_of_higher_order_is_left(name, dtype):
     loss, size, least = HIGHER_ORDER[name]
     decades = 1 if dtype == "float64" else 0.3  # In odder units, the dip is below the rounding.

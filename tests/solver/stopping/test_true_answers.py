@@ -98,6 +98,7 @@ def solve(dtype):
 
 
 @pytest.mark.parametrize(("name", "x0", "solution", "in_float32"), SOLVED)
+@pytest.mark.slow
 def test_a_minimiser_is_found_in_any_units(solve, name, x0, solution, in_float32):
     result = solve(name, x0)
     single = result.params.dtype == "float32"
@@ -138,6 +139,7 @@ def test_a_minimiser_need_not_be_unique_and_a_saddle_is_left(solve, name, x0, le
         ("distant peak", [0, 0]),
     ],
 )
+@pytest.mark.slow
 def test_a_loss_that_levels_out_is_no_success(solve, name, x0):
     result = solve(name, x0)
     assert not result.success
@@ -226,6 +228,7 @@ def adaptive_ode(p, times, observed):
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("loss", [short_products, adaptive_ode])
+@pytest.mark.slow
 def test_a_noisy_loss_ends_soon_after_its_last_gain_with_advice_that_fits(loss):
     for seed in range(10):
         rng = np.random.default_rng(seed)
