@@ -49,7 +49,8 @@ lint: $(VENV)/.dev
 # The library alone, for a second Python: make test-library PYTHON=python3.12 VENV=.venv-3.12
 test-library: $(VENV)/.test
 	$(SOLVER) -m "not slow"
-	$(REST) -m "not slow" --ignore tests/experiments --ignore tests/manual
+	$(REST) -m "not slow" --ignore tests/experiments --ignore tests/manual \
+		--ignore tests/accelerator.py
 
 # A quick subset, with each dependency at the lowest version that pyproject.toml allows.
 test-lowest:
