@@ -181,7 +181,7 @@ def _solve(point: Point, x: Vec, chosen: Vec, _: None) -> Solution:
     is_outside = (cause == Cause.INFEASIBLE.value) | ~xp.isfinite(value)
     # Where the others run off or rounding stops them, the value is as good as the least.
     has_failed = (status == Status.MAX_STEPS.value) | (status == Status.NON_FINITE.value)
-    has_failed |= (cause == Cause.GRADIENT.value) | (cause == Cause.SADDLE.value)
+    has_failed |= cause == Cause.GRADIENT.value
     return Solution(
         flat.ravel(result.params, xp.dense).astype(x.dtype),
         xp.where(is_outside, math.inf, value).astype(x.dtype),
